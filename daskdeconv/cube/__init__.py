@@ -1,0 +1,1 @@
+"""Lazy xarray in, lazy xarray out."""

@@ -1,0 +1,1 @@
+"""Steps, their composition and the pipeline file."""

@@ -1,0 +1,1 @@
+"""Clusters, block planning, resumable writes and progress."""
