@@ -1,0 +1,225 @@
+"""Seeded linear-ToF spectra and images whose true peaks and baseline are known."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+UNMEASURED = -1
+_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+_REACH = 6  # peaks are drawn out to this many sigmas
+_PAIRED = 1 / 3  # the share of peaks that have a close neighbour
+_REGIONS = 4
+
+
+class Spectrum(NamedTuple):
+    """A simulated spectrum and its truth. The first three have one value per channel."""
+
+    intensity: np.ndarray
+    baseline: np.ndarray
+    noise: np.ndarray  # the standard deviation
+    peak_mz: np.ndarray  # the apexes, rising
+    peak_height: np.ndarray
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """An axis that is linear in flight time, with peaks that widen along it and noise that follows the baseline."""
+
+    channels: int
+    mz_range: tuple[float, float]
+    sigma: tuple[float, float]  # of the left flank, in channels, at the two ends
+    tail: float = 1.0  # the right flank over the left
+    correlation: float = 0.0  # of the noise in neighbouring channels
+
+    @cached_property
+    def mz(self) -> np.ndarray:
+        first, last = np.sqrt(self.mz_range)
+        return np.linspace(first, last, self.channels) ** 2
+
+    @cached_property
+    def fwhm(self) -> np.ndarray:
+        """In m/z, at each channel."""
+        return self.fwhm_channels(np.arange(self.channels)) * np.gradient(self.mz)
+
+    def fwhm_channels(self, centres: np.ndarray) -> np.ndarray:
+        return self._sigma_at(centres) * _FWHM_PER_SIGMA * (1 + self.tail) / 2
+
+    def mz_at(self, centres: np.ndarray) -> np.ndarray:
+        return np.interp(centres, np.arange(self.channels), self.mz)
+
+    def measure(
+        self, rng: np.random.Generator, baseline: np.ndarray, centres: np.ndarray, heights: np.ndarray
+    ) -> Spectrum:
+        """A noisy spectrum with peaks at `centres`, which are fractional channels."""
+        noise = _noise_level(baseline)
+        intensity = baseline + self._peak_signal(centres, heights) + noise * self._unit_noise(rng)
+        return Spectrum(intensity, baseline, noise, self.mz_at(centres), heights)
+
+    def _sigma_at(self, centres: np.ndarray) -> np.ndarray:
+        return np.interp(centres, (0, self.channels - 1), self.sigma)
+
+    def _peak_signal(self, centres: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        reach = int(_REACH * max(self.sigma) * max(self.tail, 1)) + 1
+        channel = centres.astype(int)[:, None] + np.arange(-reach, reach + 1)
+        offset = (channel - centres[:, None]) / self._sigma_at(centres)[:, None]
+        values = heights[:, None] * np.exp(-0.5 * np.where(offset > 0, offset / self.tail, offset) ** 2)
+        inside = (channel >= 0) & (channel < self.channels)
+        return np.bincount(channel[inside], values[inside], self.channels)
+
+    def _unit_noise(self, rng: np.random.Generator) -> np.ndarray:
+        if not self.correlation:
+            return rng.standard_normal(self.channels)
+        # A first-order autoregression, as its impulse response down to a millionth.
+        response = self.correlation ** np.arange(int(np.log(1e-6) / np.log(abs(self.correlation))) + 1)
+        white = rng.standard_normal(self.channels + len(response) - 1)
+        return np.convolve(white, response / np.linalg.norm(response), "valid")
+
+
+def _noise_level(baseline: np.ndarray) -> np.ndarray:
+    return 2 * np.sqrt(baseline)
+
+
+def _draw_baseline(rng: np.random.Generator, channels: int) -> np.ndarray:
+    """The decay of matrix ions, with a few broad humps of unresolved ones."""
+    along = np.linspace(0, 1, channels)
+    size, centre, breadth = rng.uniform((100, 0.05, 0.02), (500, 0.85, 0.06), (3, 3)).T
+    humps = np.exp(-0.5 * ((along[:, None] - centre) / breadth) ** 2) @ size
+    return 150 + 2_500 * np.exp(-rng.uniform(3, 6) * along) + humps
+
+
+def _draw_peaks(
+    rng: np.random.Generator, instrument: Instrument, count: int, snr: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rising centres, and heights in units of the noise: `count` scattered peaks, and a neighbour for some."""
+    margin = min(4 * instrument.fwhm_channels(np.array([0, instrument.channels])).max(), instrument.channels / 4)
+    spacing = (instrument.channels - 2 * margin) / max(count, 1)
+    centres = margin + spacing * (np.arange(count) + rng.uniform(0.25, 0.75, count))
+    heights = np.exp(rng.uniform(*np.log(snr), count))
+    paired = rng.random(count) < _PAIRED
+    gaps = rng.choice((-1, 1), count) * rng.uniform(0.7, 1.4, count) * instrument.fwhm_channels(centres)
+    centres = np.concatenate([centres, (centres + gaps)[paired]]).clip(0, instrument.channels - 1)
+    heights = np.concatenate([heights, (heights * rng.uniform(0.3, 1, count))[paired]])
+    rising = np.argsort(centres)
+    return centres[rising], heights[rising]
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Unrelated spectra from one instrument."""
+
+    mz: np.ndarray
+    fwhm: np.ndarray  # in m/z, at each channel
+    spectra: tuple[Spectrum, ...]
+
+    @property
+    def intensity(self) -> np.ndarray:
+        """As (spectra, channels)."""
+        return np.array([spectrum.intensity for spectrum in self.spectra])
+
+
+def simulate_spectra(
+    seed: int = 0,
+    *,
+    spectra: int = 8,
+    channels: int = 20_000,
+    peaks: int = 120,
+    sigma: tuple[float, float] = (3.5, 7.0),
+    tail: float = 1.0,
+    correlation: float = 0.0,
+) -> Scene:
+    """Spectra that each have their own baseline and `peaks` peaks, a third of which get a close neighbour.
+
+    Heights run from 3 to 200 times the noise. See `Instrument` for `sigma`, `tail` and `correlation`.
+    """
+    rng = np.random.default_rng(seed)
+    instrument = Instrument(channels, (2_000, 20_000), sigma, tail, correlation)
+
+    def draw() -> Spectrum:
+        baseline = _draw_baseline(rng, channels)
+        centres, snr = _draw_peaks(rng, instrument, peaks, (3, 200))
+        return instrument.measure(rng, baseline, centres, snr * _noise_level(baseline[centres.astype(int)]))
+
+    return Scene(instrument.mz, instrument.fwhm, tuple(draw() for _ in range(spectra)))
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """An image whose regions hold different amounts of the same ions. Pixels are made on demand, each repeatably."""
+
+    instrument: Instrument
+    seed: int
+    regions: np.ndarray  # (y, x): each pixel's region, or UNMEASURED
+    centres: np.ndarray  # (ions,) in channels
+    amounts: np.ndarray  # (regions, ions): the mean height, 0 where the ion is absent
+    baselines: np.ndarray  # (2, channels): at the left and at the right edge of the image
+
+    @property
+    def mz(self) -> np.ndarray:
+        return self.instrument.mz
+
+    @property
+    def fwhm(self) -> np.ndarray:
+        return self.instrument.fwhm
+
+    @property
+    def ion_mz(self) -> np.ndarray:
+        return self.instrument.mz_at(self.centres)
+
+    @property
+    def intensity(self) -> np.ndarray:
+        """The whole image as (y, x, channels), with NaN where nothing was measured."""
+        cube = np.full((*self.regions.shape, len(self.mz)), np.nan, np.float32)
+        for pixel, spectrum in self.pixels():
+            cube[pixel] = spectrum.intensity
+        return cube
+
+    def scan(self) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+        """Each measured pixel's (x, y) from 1 and its intensities, as an imzML file lists them."""
+        return (((column + 1, row + 1), spectrum.intensity) for (row, column), spectrum in self.pixels())
+
+    def pixels(self) -> Iterator[tuple[tuple[int, int], Spectrum]]:
+        """Each measured pixel's (row, column) and spectrum, in scan order."""
+        for row, column in np.argwhere(self.regions != UNMEASURED).tolist():
+            yield (row, column), self.spectrum(row, column)
+
+    def spectrum(self, row: int, column: int) -> Spectrum:
+        rng = np.random.default_rng([self.seed, row, column])
+        down, across = np.divide((row, column), self.regions.shape)
+        baseline = (0.7 + 0.6 * down) * ((1 - across) * self.baselines[0] + across * self.baselines[1])
+        heights = self.amounts[self.regions[row, column]] * rng.lognormal(0, 0.12, len(self.centres))
+        return self.instrument.measure(rng, baseline, self.centres[heights > 0], heights[heights > 0])
+
+
+def _draw_regions(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    """A lobed section: a cortex (0) around a body (1), which holds a curved tract (2) and two nuclei (3)."""
+    y, x = np.meshgrid(*((np.arange(size) + 0.5) * 2 / size - 1 for size in shape), indexing="ij")
+    lobes = np.cos(np.arctan2(y, x)[..., None] * (3, 5) + rng.uniform(0, 2 * np.pi, 2)) @ (0.05, 0.03)
+    radius = np.hypot(y, x) / (1.06 + lobes)
+    tract = np.abs(y + 0.38 - 0.7 * x**2) < 0.11
+    nuclei = np.hypot(y - 0.27, np.abs(x) - 0.3) < 0.22
+    return np.select([radius > 1, radius > 0.78, tract, nuclei], [UNMEASURED, 0, 2, 3], 1)
+
+
+def simulate_tissue(
+    seed: int = 0,
+    *,
+    shape: tuple[int, int] = (36, 48),
+    channels: int = 4_000,
+    peaks: int = 30,
+    sigma: tuple[float, float] = (3.0, 5.0),
+) -> Tissue:
+    """A section of four regions on a (y, x) grid whose corners were not measured, under a baseline that drifts.
+
+    Each ion is strongest in one region, and weaker or absent in the others. See `simulate_spectra` for the options.
+    """
+    rng = np.random.default_rng(seed)
+    instrument = Instrument(channels, (2_000, 6_000), sigma)
+    baselines = np.array([_draw_baseline(rng, channels) for _ in range(2)])
+    centres, snr = _draw_peaks(rng, instrument, peaks, (12, 80))
+    shares = rng.uniform(0.2, 0.6, (_REGIONS, len(centres))) * (rng.random((_REGIONS, len(centres))) < 0.6)
+    shares[np.arange(len(centres)) % _REGIONS, np.arange(len(centres))] = 1
+    amounts = shares * snr * _noise_level(baselines.mean(axis=0)[centres.astype(int)])
+    return Tissue(instrument, seed, _draw_regions(rng, shape), centres, amounts, baselines)
