@@ -1,0 +1,88 @@
+"""What a worker does with a block: apply the map, write each output, and then the marker."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple, Self
+from zipfile import BadZipFile
+
+import numpy as np
+
+from daskdeconv.cube.mapping import SPECTRA, PixelMap
+from daskdeconv.io.store_arrays import StoredArray
+from daskdeconv.io.store_objects import Objects, is_transient
+from daskdeconv.io.store_record import Record, read_record
+from daskdeconv.runtime.errors import RunError
+from daskdeconv.runtime.summary import Tally
+from daskdeconv.version import __version__
+
+
+class Failure(NamedTuple):
+    """Why a block is not written. It is returned, not raised, so that no credential reaches a worker's log."""
+
+    cause: str
+    transient: bool = False
+    of_target: bool = False
+
+    @classmethod
+    def of(cls, error: BaseException, *, of_target: bool = False) -> Self:
+        cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+        return cls(cause, is_transient(error), of_target)
+
+
+@dataclass(frozen=True, repr=False)
+class BlockWriter:
+    """All that the blocks of a run share. Writing a block again changes nothing."""
+
+    objects: Objects
+    record: Record
+    pixel_map: PixelMap
+    arrays: Mapping[str, StoredArray]
+    summarised: bool
+
+    def write(self, block: int, spectra: np.ndarray, cutoffs: tuple[float, ...]) -> list[tuple[int, float]] | Failure:
+        """Write a block, and return the kind and rank of the examples in its marker."""
+        try:
+            contents, tally = self._encode(block, spectra, cutoffs)
+        except Exception as error:
+            return Failure.of(error)
+        try:
+            self._check_record()
+            # The status goes last, so that a pixel which is no longer pending has all its values.
+            self.objects.write({key: value for key, value in contents.items() if not key.startswith("status/")})
+            self.objects.write({key: value for key, value in contents.items() if key.startswith("status/")})
+            self.objects.write({f"{self.record.markers}/{block}": tally.encode() if tally else b""})
+        except Exception as error:
+            return Failure.of(error, of_target=True)
+        return list(zip(tally.kind.tolist(), tally.rank.tolist(), strict=True)) if tally else []
+
+    def _encode(
+        self, block: int, spectra: np.ndarray, cutoffs: tuple[float, ...]
+    ) -> tuple[dict[str, bytes], Tally | None]:
+        if self.record.version != __version__:
+            raise RunError(f"A worker has daskdeconv {__version__}, but the run has {self.record.version}")
+        rows = spectra.reshape(-1, spectra.shape[-1])
+        results = {SPECTRA: rows, **self.pixel_map.function(rows)}
+        contents: dict[str, bytes] = {}
+        for name, array in self.arrays.items():
+            trailing = () if array.length is None else (array.length,)
+            contents |= array.encode(block, results[name].reshape(spectra.shape[:-1] + trailing))
+        return contents, Tally.of_block(self.record.grid.pixels(block), results, cutoffs) if self.summarised else None
+
+    def _check_record(self) -> None:
+        # A task can outlive its client, and must not write into the run that has replaced its own.
+        found = read_record(self.objects)
+        if found is None or found.digest != self.record.digest:
+            raise RunError("The store was moved, deleted or overwritten during the run")
+
+    def tally(self, blocks: Iterable[int]) -> Tally:
+        """Merge the tallies in the markers of some blocks, in order."""
+        return reduce(Tally.merged, map(self._read_tally, blocks))
+
+    def _read_tally(self, block: int) -> Tally:
+        marker = f"{self.record.markers}/{block}"
+        try:
+            return Tally.decode(self.objects.read(marker) or b"")
+        except (ValueError, EOFError, TypeError, BadZipFile):
+            self.objects.delete([marker])
+            raise RunError(f"The marker of block {block} was damaged, so that block must be solved again") from None

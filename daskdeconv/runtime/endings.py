@@ -1,0 +1,67 @@
+"""Turning every early end of a run into an error that says what happened and how to go on."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+import xarray as xr
+
+from daskdeconv.errors import InputError
+from daskdeconv.io.store_arrays import Grid
+from daskdeconv.runtime.blocks import Failure
+from daskdeconv.runtime.errors import BlocksFailedError, Interrupted, RunError
+
+_MOST_NAMED = 10
+_LONGEST_CAUSE = 300
+
+
+@contextmanager
+def _sigterm_as_ctrl_c() -> Iterator[None]:
+    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+@contextmanager
+def explained(how_to_resume: Callable[[], str], redact: Callable[[str], str]) -> Iterator[None]:
+    """Add how to resume to the ways in which a run stops, and take credentials out of their messages."""
+    try:
+        with _sigterm_as_ctrl_c():
+            yield
+    except KeyboardInterrupt:
+        raise Interrupted(f"Interrupted. {how_to_resume()}") from None
+    except RunError as error:
+        raise type(error)(f"{redact(str(error))}\n{how_to_resume()}") from None
+    except InputError as error:
+        error.args = (redact(str(error)),)
+        raise
+
+
+def _pixels(cube: xr.DataArray, grid: Grid, block: int) -> str:
+    spans = []
+    for dim, part in zip(cube.dims[:-1], grid.region(block), strict=True):
+        first, last = cube[dim].values[[part.start, part.stop - 1]]
+        spans.append(f"{dim} {first}" if part.stop - part.start == 1 else f"{dim} {first} to {last}")
+    return ", ".join(spans) or "the spectrum"
+
+
+def blocks_failed(
+    cube: xr.DataArray, grid: Grid, failures: Mapping[int, Failure], redact: Callable[[str], str]
+) -> BlocksFailedError:
+    """An error that names the pixels of the failed blocks, by their coordinates, and the causes."""
+    pixels = sum(map(grid.size, failures))
+    lines = [f"{len(failures):,} of {len(grid):,} blocks failed, with {pixels:,} pixels:"]
+    for block, failure in sorted(failures.items())[:_MOST_NAMED]:
+        cause = redact(failure.cause)[:_LONGEST_CAUSE]
+        lines.append(f"  {_pixels(cube, grid, block)}: {'cannot write: ' if failure.of_target else ''}{cause}")
+    if len(failures) > _MOST_NAMED:
+        lines.append(f"  and {len(failures) - _MOST_NAMED:,} more")
+    if any(failure.of_target for failure in failures.values()):
+        lines.append("The target is not taking writes. Check its space and permissions.")
+    return BlocksFailedError("\n".join(lines))

@@ -1,0 +1,115 @@
+"""The tasks that read parts of a lazy cube, cut from its graph at a cost that does not grow with the cube."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate, groupby, islice, product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask._task_spec import convert_legacy_graph
+from dask.blockwise import Blockwise, optimize_blockwise
+from dask.task_spec import List, Task, TaskRef
+from dask.typing import Key
+
+from daskdeconv.io.store_arrays import Grid
+
+Region = tuple[slice, ...]
+Graph = dict[Key, Any]
+
+BATCH_BYTES = 256 * 2**20
+
+
+def _cut(chunk: Any, part: Region) -> np.ndarray:
+    values = np.asarray(chunk[part])
+    return values if values.shape == chunk.shape else values.copy()  # a view would keep the whole chunk alive
+
+
+def _join(pieces: list[np.ndarray], places: list[Region], shape: tuple[int, ...]) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0]
+    whole = np.empty(shape, pieces[0].dtype)
+    for piece, place in zip(pieces, places, strict=True):
+        whole[place] = piece
+    return whole
+
+
+def _shifted(region: Region, origin: Sequence[int]) -> Region:
+    return tuple(slice(part.start - start, part.stop - start) for part, start in zip(region, origin, strict=True))
+
+
+class Feeder:
+    """Makes small graphs that read regions of an array with any chunks."""
+
+    def __init__(self, data: da.Array) -> None:
+        self._data = data
+        self._edges = [[0, *accumulate(sizes)] for sizes in data.chunks]
+        self._graph = optimize_blockwise(data.dask, keys=[(data.name, *[0] * data.ndim)])
+        self._layers = [self._graph.layers[name] for name in reversed(self._graph._toposort_layers())]
+
+    def _chunks_in(self, region: Region) -> list[range]:
+        axes = zip(self._edges, region, strict=False)
+        return [range(bisect_right(edges, part.start) - 1, bisect_left(edges, part.stop)) for edges, part in axes]
+
+    def batches(self, grid: Grid, blocks: Iterable[int]) -> Iterator[list[int]]:
+        """Blocks in groups of bounded size that start in the same chunks, which are then read once for the group."""
+
+        def first_chunk(block: int) -> list[int]:
+            return [chunks.start for chunks in self._chunks_in(grid.region(block))]
+
+        most = max(1, BATCH_BYTES // (math.prod(grid.block_shape) * self._data.shape[-1] * self._data.itemsize))
+        for _, neighbours in groupby(sorted(blocks, key=first_chunk), first_chunk):
+            while batch := list(islice(neighbours, most)):
+                yield batch
+
+    def middle_channels(self) -> slice:
+        """The channels of the chunks in the middle of the m/z axis."""
+        middle = (len(self._edges[-1]) - 1) // 2
+        return slice(*self._edges[-1][middle : middle + 2])
+
+    def read(self, regions: Sequence[Region], name: str) -> tuple[Graph, list[Task]]:
+        """A graph, and for each region a task to nest that gives its values. Without channels, it has them all."""
+        channels = slice(0, self._data.shape[-1])
+        graph: Graph = {}
+        joins = [self._add_pieces(graph, (*region, channels)[: self._data.ndim], name) for region in regions]
+        chunks = {key for task in graph.values() for key in task.dependencies}
+        return graph | self._subgraph(chunks), joins
+
+    def _add_pieces(self, graph: Graph, region: Region, name: str) -> Task:
+        pieces, places = [], []
+        for index in product(*self._chunks_in(region)):
+            bounds = [edges[at : at + 2] for edges, at in zip(self._edges, index, strict=True)]
+            overlap = tuple(
+                slice(max(part.start, low), min(part.stop, high))
+                for part, (low, high) in zip(region, bounds, strict=True)
+            )
+            key, inside = (f"cut-{name}", len(graph)), _shifted(overlap, [low for low, _ in bounds])
+            graph[key] = Task(key, _cut, TaskRef((self._data.name, *index)), inside)
+            pieces.append(TaskRef(key))
+            places.append(_shifted(overlap, [part.start for part in region]))
+        return Task(None, _join, List(*pieces), places, tuple(part.stop - part.start for part in region))
+
+    @cached_property
+    def _all_keys(self) -> set[Key]:
+        return self._graph.get_all_external_keys()
+
+    def _subgraph(self, keys: set[Key]) -> Graph:
+        # Dask's own culling copies each materialised layer whole, which over all batches takes quadratic time.
+        graph: Graph = {}
+        for layer in self._layers:
+            if isinstance(layer, Blockwise):
+                own = {key for key in keys if isinstance(key, tuple) and key[0] == layer.output}
+                layer = dict(layer.cull(own, ())[0]) if own else {}
+            work = [key for key in keys if key in layer]
+            while work:
+                if (key := work.pop()) not in graph:
+                    graph[key] = task = self._as_task(key, layer[key])
+                    work += [dependency for dependency in task.dependencies if dependency in layer]
+                    keys |= task.dependencies
+                keys.discard(key)
+        return graph
+
+    def _as_task(self, key: Key, task: Any) -> Any:
+        return task if isinstance(task, Task) else convert_legacy_graph({key: task}, self._all_keys).get(key, task)

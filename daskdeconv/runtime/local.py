@@ -1,0 +1,74 @@
+"""A cluster on this machine, sized to the cores and the memory that the process may use."""
+
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+LOOPBACK = "127.0.0.1"
+BYTES_PER_THREAD = 512 * 2**20
+THREADS_PER_PROCESS = 4  # the solver frees the GIL, but more threads than this would queue for it elsewhere
+
+# A worker's memory is this process's, which may hold the user's data: pausing or spilling cannot free that.
+_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}
+
+
+def default_threads() -> int:
+    return max(1, min(CPU_COUNT, MEMORY_LIMIT // BYTES_PER_THREAD - 1))
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    # Killed outright: a worker keeps nothing that the store lacks, and a block may take long to finish.
+    family = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
+    process.kill()
+    process.wait()
+    for child in family:
+        if child.is_running():
+            child.kill()
+
+
+def _start_worker(address: str, threads: int) -> subprocess.Popen[bytes]:
+    # Not by multiprocessing, which would run the user's script again in every worker.
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", address, f"--nthreads={threads}"]
+    command += [f"--host={LOOPBACK}", f"--dashboard-address={LOOPBACK}:0", "--no-dashboard"]
+    command += ["--memory-limit=0", "--death-timeout=60"]
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(sys.path),
+        "DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config),
+    }
+    quiet = subprocess.DEVNULL
+    return subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+
+
+@contextmanager
+def local_client(threads: int) -> Iterator[Client]:
+    """A client of a new cluster. Its first worker lives in this process, so work starts at once."""
+    processes = -(-threads // THREADS_PER_PROCESS)
+    own, *others = (len(range(first, threads, processes)) for first in range(processes))
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIG))
+        cluster = LocalCluster(
+            n_workers=1,
+            threads_per_worker=own,
+            processes=False,
+            protocol="tcp://" if others else "inproc://",
+            host=LOOPBACK if others else None,
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(cluster)
+        client = stack.enter_context(Client(cluster))
+        for count in others:
+            stack.callback(_end, _start_worker(cluster.scheduler_address, count))
+        yield client

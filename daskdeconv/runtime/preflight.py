@@ -1,0 +1,65 @@
+"""What is checked on a worker before the work starts."""
+
+import math
+import uuid
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import Task
+from distributed import Client
+
+from daskdeconv.errors import InputError
+from daskdeconv.io.locations import Location
+from daskdeconv.io.store import FIRST_CONTACT_SECONDS
+from daskdeconv.io.store_objects import Objects, patiently
+from daskdeconv.runtime.blocks import Failure
+from daskdeconv.runtime.cluster import result_of
+from daskdeconv.runtime.errors import RunError
+from daskdeconv.runtime.feeding import Feeder
+from daskdeconv.runtime.progress import Reporter
+from daskdeconv.runtime.resuming import digest
+from daskdeconv.runtime.target import answer_probe, probe
+
+SAMPLED_PIXELS = 3
+_SHARING = "Workers read and write the data themselves, so they need the same files or credentials as this process."
+
+
+def check_target(client: Client, target: Location, reporter: Reporter) -> None:
+    """Refuse a target that this process or a worker cannot write to."""
+    with probe(target) as key:
+        answer = client.submit(answer_probe, Objects(target, FIRST_CONTACT_SECONDS), key)
+        if problem := result_of(answer, client, reporter):
+            raise InputError(f"A worker cannot write to {target} ({problem}). {_SHARING}")
+
+
+def sample_source(client: Client, cube: xr.DataArray, feeder: Feeder, reporter: Reporter) -> list[str | None]:
+    """Digests of a few spectra, read by a worker. None stands for one that cannot be read, as in a bad block."""
+    channels = feeder.middle_channels()  # of one chunk, or a cube of m/z planes would be read whole
+    pixels = np.linspace(0, math.prod(cube.shape[:-1]) - 1, SAMPLED_PIXELS).astype(int)
+    regions = [(*(slice(at, at + 1) for at in np.unravel_index(pixel, cube.shape[:-1])), channels) for pixel in pixels]
+
+    def read() -> list[str | None]:
+        name = uuid.uuid4().hex
+        graph, inputs = feeder.read(regions, name)
+        keys = [(f"sample-{name}", index) for index in range(len(inputs))]
+        graph |= {key: Task(key, digest, values) for key, values in zip(keys, inputs, strict=True)}
+        digests, errors = [], []
+        for future in client.get(graph, keys, sync=False):
+            try:
+                digests.append(result_of(future, client, reporter))
+            except RunError:
+                raise
+            except Exception as error:
+                digests.append(None)
+                errors.append(error)
+        if not any(digests):
+            raise errors[0]
+        return digests
+
+    try:
+        return patiently(read, FIRST_CONTACT_SECONDS)
+    except RunError:
+        raise
+    except Exception as error:
+        cause = Failure.of(error).cause.rstrip(".")
+        raise InputError(f"A worker cannot read the source ({cause}). {_SHARING}") from None

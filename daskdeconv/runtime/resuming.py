@@ -1,0 +1,103 @@
+"""Whether a store was begun from the same source, with the same recipe."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskdeconv.errors import InputError
+from daskdeconv.io.locations import Location
+
+AFRESH = "Choose another target, or start afresh with --overwrite (overwrite=True)."
+_MOST_NAMED = 5
+_SOURCE_CHANGES = {
+    "sizes": "its sizes were {old} and are now {new}",
+    "coordinates": "its m/z axis or other coordinates differ",
+    "fingerprint": "its content differs",
+    "expression": "it holds other values, or is computed or chunked in another way",
+}
+
+
+def through_json(value: Any) -> Any:
+    """`value` as it will be read back from a store."""
+    return json.loads(json.dumps(value, default=lambda item: item.tolist()))
+
+
+def digest(*arrays: np.ndarray) -> str:
+    hashed = hashlib.sha256()
+    for array in arrays:
+        hashed.update(repr(array.tolist()).encode() if array.dtype.kind in "OUT" else array.tobytes())
+    return hashed.hexdigest()[:32]
+
+
+def identify(cube: xr.DataArray, *, from_file: bool) -> dict[str, Any]:
+    """What can be told of a chunked cube without reading it."""
+    # Arithmetic keeps a cube's attributes, so a fingerprint speaks only for a file's own cube.
+    fingerprint = cube.attrs.get("source_fingerprint") if from_file else None
+    return {
+        "sizes": " x ".join(f"{size} {dim}" for dim, size in cube.sizes.items()),
+        "coordinates": digest(*(cube[dim].values for dim in cube.dims)),
+        "fingerprint": fingerprint,
+        "expression": None if from_file else cube.data.name,
+    }
+
+
+def _label(item: Any, index: int) -> str:
+    name = item.get("step", item.get("name")) if isinstance(item, dict) else None
+    return name if isinstance(name, str) else str(index + 1)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
+        value = [_label(item, index) for index, item in enumerate(value)]
+    text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
+    """A phrase for each place where two JSON values differ."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from differences(old.get(key), new.get(key), f"{path}.{key}" if path else key)
+    elif _are_same_steps(old, new):
+        for index, (before, now) in enumerate(zip(old, new, strict=True)):
+            yield from differences(before, now, f"{path}.{_label(now, index)}".lstrip("."))
+    elif old != new and json.dumps(old) != json.dumps(new):  # NaN is unequal to itself
+        yield f"{path or 'the recipe'} was {_shown(old)} and is now {_shown(new)}"
+
+
+def _are_same_steps(old: Any, new: Any) -> bool:
+    if not all(isinstance(items, list) and all(isinstance(item, dict) for item in items) for items in (old, new)):
+        return False
+    return [_label(item, at) for at, item in enumerate(old)] == [_label(item, at) for at, item in enumerate(new)]
+
+
+def check_recipe(target: Location, old: Any, new: Any) -> None:
+    if found := list(differences(old, new)):
+        more = f"; and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
+        named = "; ".join(found[:_MOST_NAMED]) + more
+        raise InputError(f"{target} was written with other settings: {named}. {AFRESH}")
+
+
+def _changed(target: Location, how: str) -> InputError:
+    return InputError(f"{target} was written from another source, or the source has changed: {how}. {AFRESH}")
+
+
+def check_identity(target: Location, old: dict[str, Any], new: dict[str, Any]) -> None:
+    for respect, change in _SOURCE_CHANGES.items():
+        if old[respect] != new[respect]:
+            raise _changed(target, change.format(old=old[respect], new=new[respect]))
+
+
+def check_sample(target: Location, old: list[str | None], new: list[str | None]) -> None:
+    if any(before and now and before != now for before, now in zip(old, new, strict=False)):
+        raise _changed(target, "its intensities differ")
+
+
+def check_omitted(target: Location, old: list[str], new: list[str]) -> None:
+    if changed := sorted({*old} ^ {*new}):
+        was, now = ("without", "with") if changed[0] in old else ("with", "without")
+        raise InputError(f"{target} was written {was} the {changed[0]}, and this run is {now} it. {AFRESH}")

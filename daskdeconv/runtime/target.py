@@ -1,0 +1,118 @@
+"""The client's part in writing a store: claim it, lay it out, and seal it."""
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from daskdeconv.errors import InputError
+from daskdeconv.io.locations import Location
+from daskdeconv.io.store import FIRST_CONTACT_SECONDS
+from daskdeconv.io.store_layout import ROOT
+from daskdeconv.io.store_objects import PARTIAL, Objects
+from daskdeconv.io.store_record import COMPLETE, MARKERS, RECORD, RUN_GROUP, Record, read_record, root_attributes
+
+
+def inspect_target(target: Location) -> tuple[Record | None, bool]:
+    """The record at a target and whether its store is complete. Anything but our own store or nothing is refused."""
+    objects = Objects(target, FIRST_CONTACT_SECONDS)
+    with target.reading():
+        if record := read_record(objects):
+            return record, not record.discarded and bool(root_attributes(objects).get(COMPLETE))
+        _check_reachable(target)
+        names = objects.names()
+        if names == [RUN_GROUP]:  # from a run that was killed in its very first write
+            names = [name for name in objects.names(RUN_GROUP) if not name.endswith(PARTIAL)]
+    if names:
+        raise InputError(
+            f"{target} already holds something that daskdeconv did not write, and that it will never overwrite. "
+            "Choose a new or empty folder as the target."
+        )
+    return None, False
+
+
+def _check_reachable(target: Location) -> None:
+    if target.is_local:
+        nearest = next(path for path in (Path(target.path), *Path(target.path).parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(f"Cannot write {target}, because {nearest} is not a folder. Choose another target.")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise InputError(f"Cannot write {target}: no permission to write in {nearest}. Choose another target.")
+    elif hasattr(target.fs, "split_path") and not target.fs.exists(bucket := target.fs.split_path(target.path)[0]):
+        with suppress(PermissionError):  # rights may cover just a prefix of the bucket
+            try:
+                target.fs.ls(bucket)
+            except FileNotFoundError:
+                raise InputError(f"The bucket of {target} does not exist. Create it, or check its name.") from None
+
+
+def check_apart(source: Location, target: Location) -> None:
+    """Refuse a target that is the source, holds it, or lies in a store that is the source."""
+    if type(source.fs) is not type(target.fs):
+        return
+    first, second = (Path(place.path).resolve() if place.is_local else Path(place.path) for place in (source, target))
+    is_store = source.fs.exists(f"{source.path}/{ROOT}") or source.fs.exists(f"{source.path}/.zgroup")
+    if first.is_relative_to(second) or (is_store and second.is_relative_to(first)):
+        raise InputError(f"The target {target} overlaps the source {source}, which is never changed. Choose another.")
+
+
+@contextmanager
+def probe(target: Location) -> Iterator[str]:
+    """The key of an object that exists for a moment, so that a worker can show that it sees the same place."""
+    objects, key = Objects(target, FIRST_CONTACT_SECONDS), f"{RUN_GROUP}/{uuid.uuid4().hex}{PARTIAL}"
+    folder = Path(target.path, RUN_GROUP)
+    new_folders = [path for path in (folder, *folder.parents) if target.is_local and not path.exists()]
+    try:
+        try:
+            objects.write({key: b""})
+        except Exception as error:
+            cause = target.redact(f"{type(error).__name__}: {error}").rstrip(".")
+            raise InputError(f"Cannot write to {target} ({cause}). Check the permissions and the space.") from None
+        try:
+            yield key
+        finally:
+            with suppress(PermissionError):
+                objects.delete([key])
+    finally:
+        for path in new_folders:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def answer_probe(objects: Objects, key: str) -> str | None:
+    """What keeps this worker from writing to the target, if anything."""
+    try:
+        if objects.read(key) is None:
+            return "it does not see the same files"
+        objects.write({key: b""})
+    except Exception as error:
+        return objects.location.redact(f"{type(error).__name__}: {error}").rstrip(".")
+    return None
+
+
+def claim(objects: Objects, record: Record, old: Record | None) -> None:
+    """Make the target this run's. Killed at any point, it leaves a store that the next run knows as its own."""
+    members = {*record.members, ROOT}
+    if foreign := sorted(members & set(objects.names()) - {ROOT, *(old.members if old else ())}):
+        raise InputError(f"{objects.location / foreign[0]} was not written by daskdeconv. Move it, and run again.")
+    if old is not None:
+        objects.write({RECORD: replace(old, discarded=True).encode()})
+        objects.delete([ROOT, MARKERS, *(name for name in old.members if name.strip(".") and "/" not in name)])
+    objects.write({RECORD: record.encode()})
+
+
+def publish(objects: Objects, layout: Mapping[str, bytes]) -> None:
+    """Write a layout. The root goes last, since readers go by it."""
+    objects.write({key: content for key, content in layout.items() if key != ROOT})
+    objects.write({ROOT: layout[ROOT]})
+
+
+def tidy(objects: Objects, record: Record) -> None:
+    """Delete what only an unfinished store needs. The store is complete even if this is refused."""
+    with suppress(OSError):
+        if names := set(objects.names(RUN_GROUP)) - {ROOT}:
+            objects.sweep(record.members)
+            leftovers = [name for name in objects.names() if name.startswith(ROOT) and name.endswith(PARTIAL)]
+            objects.delete([*leftovers, *(f"{RUN_GROUP}/{name}" for name in names)])

@@ -1,0 +1,203 @@
+"""Writing a function of pixels to a store, resumably, on a cluster."""
+
+import math
+import pickle
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cloudpickle
+import xarray as xr
+from distributed import Client
+
+from daskdeconv.cube.mapping import PixelMap
+from daskdeconv.errors import InputError
+from daskdeconv.io.locations import Location, PathOrUrl, locate
+from daskdeconv.io.store import open_result
+from daskdeconv.io.store_objects import Objects
+from daskdeconv.io.store_record import Record, finished_blocks
+from daskdeconv.runtime import preflight, resuming
+from daskdeconv.runtime.blocks import BlockWriter, Failure
+from daskdeconv.runtime.cluster import check_versions, connect
+from daskdeconv.runtime.contents import arrange
+from daskdeconv.runtime.dispatch import Dispatcher
+from daskdeconv.runtime.endings import blocks_failed, explained
+from daskdeconv.runtime.errors import RunError
+from daskdeconv.runtime.feeding import Feeder
+from daskdeconv.runtime.options import Job, RunOptions
+from daskdeconv.runtime.planning import plan_blocks
+from daskdeconv.runtime.progress import Reporter
+from daskdeconv.runtime.target import check_apart, claim, inspect_target, publish, tidy
+from daskdeconv.version import __version__
+
+__all__ = ["Job", "RunOptions", "write_store"]
+
+
+def write_store(
+    cube: xr.DataArray,
+    target: PathOrUrl | Location,
+    job: Job,
+    options: RunOptions,
+    *,
+    source: Location | None = None,
+) -> xr.Dataset:
+    """Write a map of a cube to a store, or finish the store that an earlier call began.
+
+    Nothing is written or deleted until the target, the cluster and the source have been checked, and the job has
+    learned and built its map. A complete store is returned as it is.
+
+    Parameters
+    ----------
+    cube
+        A checked cube, lazy or not, in any chunks.
+    target
+        A path or URL that is new, empty, or a store that this package wrote.
+    job, options
+        What to compute, and the user's options. See `Job` and `RunOptions`.
+    source
+        Where `cube` was opened from (the first file, if many), if it is exactly what `open_cube` gave. It is then
+        known again by its ``source_fingerprint``, even after a move. Any other cube is known by its dask name.
+
+    Returns
+    -------
+    xarray.Dataset
+        The complete store, opened lazily.
+
+    Raises
+    ------
+    InputError
+        The target, the source or the cluster cannot be used, or the store was begun with another recipe or source.
+    runtime.errors.RunError, runtime.errors.Interrupted
+        The store is unfinished. The message names the cause, and says how to resume.
+    """
+    run = _Run(cube, locate(target, options.storage_options), job, options, source)
+    with explained(run.how_to_resume, run.redact):
+        run.check_store()
+        if job.uses_solver and not run.complete:
+            _compile_kernels(run.reporter)
+        with connect(options, run.reporter) as client:
+            run.finish(client)
+    return open_result(run.target)
+
+
+def _compile_kernels(reporter: Reporter) -> None:
+    from daskdeconv.model.fitting import compile_kernels, kernels_are_cached
+
+    if not kernels_are_cached():
+        reporter.note("Compiling the solver. This happens once after installing, and takes about a minute.")
+        compile_kernels()
+
+
+class _Run:
+    def __init__(
+        self, cube: xr.DataArray, target: Location, job: Job, options: RunOptions, source: Location | None
+    ) -> None:
+        if cube.chunks is None:
+            blocks = plan_blocks(cube, cube.shape[-1]).block_shape
+            cube = cube.chunk(dict(zip(cube.dims, (*blocks, -1), strict=True)))
+        self.cube, self.target, self.job, self.source = cube, target, job, source
+        self.overwrite, self.reporter = options.overwrite, Reporter(shown=options.progress)
+        self.objects, self.feeder = Objects(target), Feeder(cube.data)
+        self.recipe = resuming.through_json({"recipe": job.recipe, "omit": sorted(job.omit)})
+        self.identity = resuming.identify(cube, from_file=source is not None)
+        self.found: Record | None = None  # what the target held
+        self.resumed: Record | None = None  # the same, if this run continues it
+        self.complete = self.begun = False
+
+    def redact(self, text: str) -> str:
+        return self.target.redact(self.source.redact(text) if self.source else text)
+
+    def how_to_resume(self) -> str:
+        if not self.begun:
+            return "Nothing was changed. Run the same command again."
+        without = ", without --overwrite," if self.overwrite else ""
+        return f"The finished blocks are kept in {self.target}. Run the same command again{without} to resume."
+
+    def check_store(self) -> None:
+        """Make the refusals that need no cluster."""
+        if self.source is not None:
+            check_apart(self.source, self.target)
+        self.found, complete = inspect_target(self.target)
+        if self.found is None or self.found.discarded or self.overwrite:
+            return
+        self.resumed, self.complete, self.begun = self.found, complete, True
+        resuming.check_recipe(self.target, self.found.recipe, self.recipe["recipe"])
+        resuming.check_omitted(self.target, self.found.omitted, self.recipe["omit"])
+        resuming.check_identity(self.target, self.found.source, self.identity)
+        if not complete and self.found.version != __version__:
+            raise InputError(
+                f"{self.target} was begun by daskdeconv {self.found.version}, and this is {__version__}. "
+                f"Finish it with that version. {resuming.AFRESH}"
+            )
+
+    def finish(self, client: Client) -> None:
+        check_versions(client, self.reporter)
+        sample = preflight.sample_source(client, self.cube, self.feeder, self.reporter)
+        if self.resumed:
+            resuming.check_sample(self.target, self.resumed.source["sample"], sample)
+            if self.complete:
+                self.reporter.note(f"{self.target} is already complete.")
+                tidy(self.objects, self.resumed)
+                return
+        learned = self.resumed.learned if self.resumed else self._learn(client)
+        self._write(client, self.job.build(learned), learned, sample)
+
+    def _learn(self, client: Client) -> object:
+        with client.as_current():
+            return resuming.through_json(self.job.learn())
+
+    def _write(self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None]) -> None:
+        widest = max(map(len, pixel_map.axes.values()), default=1)
+        grid = self.resumed.grid if self.resumed else plan_blocks(self.cube, widest)
+        contents = arrange(self.cube, pixel_map, grid, self.job.omit)
+        record = self.resumed or Record(
+            version=__version__,
+            recipe=self.recipe["recipe"],
+            omitted=self.recipe["omit"],
+            source=self.identity | {"sample": sample},
+            learned=learned,
+            sizes=dict(zip(map(str, self.cube.dims), grid.shape, strict=False)),
+            block_shape=list(grid.block_shape),
+            members=contents.members,
+        )
+        writer = BlockWriter(self.objects, record, pixel_map, contents.arrays, contents.summarised)
+        shared = client.submit(pickle.loads, _pickled(writer), key=f"writer-{uuid.uuid4().hex}")
+        layout = contents.layout(complete=False)
+        preflight.check_target(client, self.target, self.reporter)
+
+        with self._writing():
+            if not self.resumed:
+                claim(self.objects, record, self.found)
+            self.begun = True
+            publish(self.objects, layout)
+            finished = finished_blocks(self.objects, record)
+        if finished:
+            self.reporter.note(f"Resuming: {len(finished):,} of {len(grid):,} blocks are already written.")
+
+        dispatcher = Dispatcher(client, shared, self.feeder, grid, self.reporter)
+        with self.reporter.counting(sum(map(grid.size, finished)), math.prod(grid.shape)):
+            dispatcher.run(block for block in range(len(grid)) if block not in finished)
+        if dispatcher.failures:
+            raise blocks_failed(self.cube, grid, dispatcher.failures, self.redact)
+        with self._writing():
+            tally = dispatcher.tally() if contents.summarised else None
+            publish(self.objects, contents.layout(complete=True, tally=tally))
+        tidy(self.objects, record)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, RunError):
+            raise
+        except Exception as error:
+            raise RunError(f"Cannot write to {self.target} ({Failure.of(error).cause.rstrip('.')}).") from None
+
+
+def _pickled(writer: BlockWriter) -> bytes:
+    try:
+        return cloudpickle.dumps(writer)
+    except Exception as error:
+        raise InputError(
+            f"A step cannot be sent to the workers ({error}). Open files and make locks inside its function."
+        ) from None
