@@ -69,7 +69,7 @@ def read_record(objects: Objects) -> Record | None:
             "Run: pip install --upgrade daskdeconv"
         )
     try:
-        return Record(**attributes | {"sizes": dict(attributes["sizes"])})
+        return Record(sizes=dict(attributes.pop("sizes")), **attributes)
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{objects.location / RECORD} is damaged. Delete the store, and run again.") from None
 

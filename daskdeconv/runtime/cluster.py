@@ -12,7 +12,7 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, Future, default_client
+from distributed import Client, Future
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.locations import redact
@@ -27,7 +27,7 @@ POLL_SECONDS = 0.25
 
 def _active_client() -> Client | None:
     try:
-        return default_client()
+        return Client.current()
     except ValueError:
         return None
 

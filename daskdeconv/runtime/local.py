@@ -6,19 +6,24 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security, Worker
 from distributed.system import MEMORY_LIMIT
 
 LOOPBACK = "127.0.0.1"
 BYTES_PER_THREAD = 512 * 2**20
 THREADS_PER_PROCESS = 4  # the solver frees the GIL, but more threads than this would queue for it elsewhere
 
-# A worker's memory is this process's, which may hold the user's data: pausing or spilling cannot free that.
-_CONFIG = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}
+
+class _PromptWorker(Worker):
+    """Closes without waiting for the blocks in hand, so that Ctrl-C is prompt."""
+
+    async def close(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        return await super().close(*args, **options | {"executor_wait": False})
 
 
 def default_threads() -> int:
@@ -54,17 +59,17 @@ def local_client(threads: int) -> Iterator[Client]:
     processes = -(-threads // THREADS_PER_PROCESS)
     own, *others = (len(range(first, threads, processes)) for first in range(processes))
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_CONFIG))
+        stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
         cluster = LocalCluster(
             n_workers=1,
             threads_per_worker=own,
             processes=False,
-            protocol="tcp://" if others else "inproc://",
-            host=LOOPBACK if others else None,
+            worker_class=_PromptWorker,
+            protocol="tls://" if Security().require_encryption else "tcp://",  # inproc would look for a public route
+            host=LOOPBACK,
             dashboard_address=f"{LOOPBACK}:0",
-            worker_dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
+            memory_limit=0,  # the process may hold the user's own data, which pausing would never free
             silence_logs=logging.CRITICAL,
         )
         stack.enter_context(cluster)
