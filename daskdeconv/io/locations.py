@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from urllib.parse import unquote
 
 import fsspec
@@ -101,10 +101,26 @@ class Location:
             url = self.fs.unstrip_protocol(path) + "".join(outer)
         return replace(self, path=path, url=url)
 
+    def open_stream(self) -> IO[bytes]:
+        """The file, to be read once from start to end."""
+        # A web server need not serve ranges for this.
+        return self.fs.open(self.path, "rb", **({"block_size": 0} if self.path.startswith("http") else {}))
+
     def redact(self, text: str) -> str:
         """`text` without this location's credentials."""
         passwords = [unquote(user.partition(":")[2]) for user in _USER.findall(self.url)]
         return redact(text, {**(self.storage_options or {}), "passwords": passwords})
+
+    @contextmanager
+    def hiding_credentials(self) -> Iterator[None]:
+        """Let failures pass as they are, so that they can be retried, unless they show a credential."""
+        try:
+            yield
+        except Exception as error:
+            if (shown := self.redact(str(error))) == str(error):
+                raise
+            kind = type(error) if isinstance(error, FileNotFoundError | PermissionError | InputError) else OSError
+            raise kind(shown) from None
 
     @contextmanager
     def reading(self) -> Iterator[None]:

@@ -1,0 +1,53 @@
+"""Profile or centroid: judged by the data, and by the file's label where the data do not say."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from daskdeconv.io.spacing import even_pairs, in_runs
+from daskdeconv.io.spectra import Spectrum
+
+FEWEST_POINTS = 16
+
+
+def spectrum_type(sample: Sequence[Spectrum], label: str | None, notes: list[str]) -> str:
+    """Either "profile" or "centroid", with a note if that contradicts the label."""
+    votes = [vote for spectrum in sample if (vote := _judged(spectrum, label))]
+    verdict = max(("profile", "centroid"), key=votes.count) if votes else label or "profile"
+    if label and verdict != label:
+        notes.append(
+            f"The spectra are labelled as {label}, but look like {verdict} data and are read as such. "
+            f"If the label is right, say so (spectrum_type={label!r}, --spectrum-type {label})."
+        )
+    return verdict
+
+
+def _judged(spectrum: Spectrum, label: str | None) -> str | None:
+    mz = spectrum.mz
+    with np.errstate(invalid="ignore"):
+        size = np.abs(np.nan_to_num(spectrum.intensity.astype(np.float64), posinf=0, neginf=0))
+    few_ions = size.max() < 10 and (size == np.rint(size)).all()  # single counts are isolated in profile data too
+    if len(mz) < FEWEST_POINTS or few_ions or not np.ptp(size):
+        return None
+    size, steps = size / size.max(), np.diff(mz)
+    isotopic = np.abs(steps - 1.003) < 0.02  # a list of peaks has even steps too, between isotopes
+    runs = in_runs(steps)
+    regular = runs.mean() > 0.9 or (runs & ~isotopic).mean() > 0.5
+    smoothness = _smoothness(size)
+
+    if regular:
+        alone = (size[:-2] == 0) & (size[2:] == 0)
+        if size[1:-1][alone].sum() > 0.9 * size.sum():
+            return "centroid"  # peaks binned onto a grid
+        too_coarse = np.median(steps) > 0.01 * abs(np.median(mz))
+        return None if smoothness < 0.3 or too_coarse else "profile"
+    flanked = even_pairs(steps, 0.05) & ~isotopic[1:]
+    if size[1:-1][flanked].sum() > 0.4 * size.sum() and flanked.mean() > 0.25:
+        return "profile"  # narrow peaks, with the zeros between them stripped
+    return None if smoothness > 0.7 or (label == "profile" and smoothness > 0.5) else "centroid"
+
+
+def _smoothness(size: np.ndarray) -> float:
+    """The correlation between neighbouring points."""
+    centred = size - size.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred))

@@ -1,0 +1,1 @@
+"""imzML: an XML index, and a binary file of spectra beside it."""

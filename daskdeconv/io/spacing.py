@@ -1,0 +1,114 @@
+"""The spacing of m/z axes, and the gaps that stripped zeros leave in them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.io.limits import check_channels
+
+RUN_STEPS = 4
+KNOTS = 256
+
+
+def even_pairs(steps: np.ndarray, tolerance: float = 0.1) -> np.ndarray:
+    """Whether each step is about as long as the next."""
+    return np.abs(np.diff(steps)) <= tolerance * np.minimum(steps[1:], steps[:-1])
+
+
+def in_runs(steps: np.ndarray) -> np.ndarray:
+    """Whether each step is one of several even steps in a row, as an instrument's sampling makes them."""
+    if len(steps) < RUN_STEPS:
+        return np.zeros(len(steps), bool)
+    even = even_pairs(steps)
+    starts = np.logical_and.reduce([even[k : len(steps) - RUN_STEPS + 1 + k] for k in range(RUN_STEPS - 1)])
+    inside = np.zeros(len(steps), bool)
+    for k in range(RUN_STEPS):
+        inside[k : k + len(starts)] |= starts
+    return inside
+
+
+def is_lattice(mz: np.ndarray) -> bool:
+    """Whether the short steps of an axis are mostly whole multiples of the shortest nearby."""
+    steps = np.diff(mz)
+    if len(steps) < 8:
+        return True
+    groups = steps[: len(steps) // 16 * 16].reshape(-1, 16) if len(steps) > 32 else steps[np.newaxis]
+    multiples = np.sort(groups / groups.min(axis=1, keepdims=True), axis=1)[:, 1:]
+    short = multiples[multiples < 20]
+    return len(short) > 0 and bool(np.mean(np.abs(short - np.rint(short)) < 0.1) > 0.7)
+
+
+class Spacing(NamedTuple):
+    """The step between neighbouring channels, which varies along the axis."""
+
+    mz: np.ndarray
+    step: np.ndarray
+    slack: float  # a step this many times too long is a gap
+
+    @classmethod
+    def of_grid(cls, grid: np.ndarray) -> "Spacing":
+        """The spacing of a regular grid from which channels are missing."""
+        steps = np.diff(grid)
+        single = in_runs(steps)
+        if not single.any():
+            single = steps < 1.5 * steps.min()
+        return cls(*_knots(_midpoints(grid)[single], steps[single]), 1.5)
+
+    @classmethod
+    def of_axes(cls, axes: Sequence[np.ndarray]) -> "Spacing":
+        """The typical spacing of unrelated axes, of which one at least has two points."""
+        each = [np.diff(axis) for axis in axes]
+        steps, midpoints = np.concatenate(each), np.concatenate([_midpoints(axis) for axis in axes])
+        runs = np.concatenate([in_runs(own) for own in each])
+        single = runs if runs.mean() >= 0.2 else np.ones_like(runs)
+        # On an uneven axis, a long step is no evidence of a gap.
+        unevenness = np.quantile(np.abs(np.diff(np.log(steps))), 0.25) if len(steps) > 1 else 0
+        return cls(*_knots(midpoints[single], steps[single]), float(np.clip(40 * unevenness, 1.5, 25)))
+
+    def at(self, mz: np.ndarray) -> np.ndarray:
+        if self.mz[0] <= 0:
+            return np.interp(mz, self.mz, self.step)
+        # The step of every kind of analyser is a power of m/z.
+        return np.exp(np.interp(np.log(np.maximum(mz, self.mz[0])), np.log(self.mz), np.log(self.step)))
+
+    def gaps(self, mz: np.ndarray) -> np.ndarray:
+        """The steps of `mz` in which channels are missing, by index."""
+        steps = np.diff(mz)
+        suspects = np.flatnonzero(~in_runs(steps))
+        return suspects[steps[suspects] > self.slack * self.at(mz[suspects] + steps[suspects] / 2)]
+
+    def filled(self, mz: np.ndarray) -> np.ndarray:
+        """`mz` with channels at this spacing in its gaps."""
+        gaps = self.gaps(mz)
+        if not len(gaps):
+            return mz
+        # Count channels along the axis by integrating 1 / step, then place the new ones evenly in that count.
+        fine = np.unique(np.concatenate([np.linspace(mz[0], mz[-1], 2**17), mz[gaps], mz[gaps + 1]]))
+        count = np.concatenate([[0], np.cumsum(np.diff(fine) / self.at(_midpoints(fine)))])
+        left, right = np.interp(mz[gaps], fine, count), np.interp(mz[gaps + 1], fine, count)
+        check_channels(len(mz) + (right - left).sum(), "The common m/z axis")
+        missing = np.maximum(np.rint(right - left).astype(np.int64) - 1, 0)
+        gap = np.repeat(np.arange(len(gaps)), missing)
+        rank = np.arange(1, len(gap) + 1) - (np.cumsum(missing) - missing)[gap]
+        added = np.interp(left[gap] + (right - left)[gap] * rank / (missing[gap] + 1), count, fine)
+        return np.union1d(mz, added)
+
+
+def _midpoints(mz: np.ndarray) -> np.ndarray:
+    return (mz[1:] + mz[:-1]) / 2
+
+
+def _knots(mz: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The usual step in each stretch of the axis. A mean, unlike a median, cancels the rounding of stored m/z."""
+    order = np.argsort(mz, kind="stable")
+    mz, steps = mz[order], steps[order]
+    edges = [0]
+    for edge in np.searchsorted(mz, np.linspace(mz[0], mz[-1], KNOTS)[1:-1]).tolist():
+        if min(edge - edges[-1], len(mz) - edge) >= 16:
+            edges.append(edge)
+    knots = []
+    for where, step in zip(np.split(mz, edges[1:]), np.split(steps, edges[1:]), strict=True):
+        usual = np.abs(step / np.quantile(step, 0.5, method="lower") - 1) < 0.45
+        knots.append((where[usual].mean(), step[usual].mean()))
+    return np.array(knots)[:, 0], np.array(knots)[:, 1]
