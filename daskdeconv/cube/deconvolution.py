@@ -45,7 +45,7 @@ def deconvolution_map(mz: np.ndarray, settings: Settings) -> PixelMap:
 
 def stored_settings(result: xr.Dataset) -> Settings:
     """The resolved settings that made a result."""
-    if not isinstance(result, xr.Dataset) or "settings" not in result.attrs or "peaks" not in result:
+    if not isinstance(result, xr.Dataset) or "settings" not in result.attrs or not {"peaks", "status"} <= set(result):
         raise InputError("This is not a result with its attributes. Pass the Dataset from deconvolve or run.")
     return Settings.model_validate_json(result.attrs["settings"])
 
@@ -66,6 +66,11 @@ def estimate(cube: xr.DataArray, *, settings: Settings | None = None, **options:
         With ``fwhm`` as knots, and ``shape`` and ``mu`` filled in. They reproduce the run.
     """
     given, checked = with_changes(settings, **options), checked_cube(cube)
+    if cube.attrs.get("spectrum_type") == "centroid":
+        raise InputError(
+            "These spectra are centroided: their peaks are already picked, so there is no shape or baseline left to "
+            "fit. Export the data from the instrument's software as profile spectra."
+        )
     return resolve_settings(given, cube["mz"].values, partial(sample_spectra, checked))
 
 

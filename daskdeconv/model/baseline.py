@@ -1,0 +1,195 @@
+"""The baseline, eliminated from the fit by a Kalman filter.
+
+The penalised baseline of `y` is `b = (W + mu D'D)^-1 W y`, and all that the peaks see of it is the residual
+`A y = W (y - b)`. The same `b` is the smoothed state of a model whose slope (order 2) or level (order 1) is a
+random walk. So `A` is one forward pass over the state (level, slope) and one backward pass over its adjoint.
+Unlike a Cholesky factor of `W + mu D'D`, this loses no precision as `mu` grows, and a missing channel is just a
+step with no gain.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.compiled import inlined, kernel
+
+Pair = tuple[float, float]
+
+_MAX_CONDITION = 100.0
+_MIN_DETERMINANT = 1e-60
+
+
+class Filter(NamedTuple):
+    """The filter for one axis. Arrays with a row more than there are channels describe the state before each.
+
+    Where the input is zero, the state moves by a product of 2 x 2 matrices. The axis is cut into epochs, within
+    which that product stays well conditioned. A state expressed in its epoch's basis is constant until the next hop.
+    """
+
+    gains: np.ndarray  # (channels, 3): the gain of the level and of the slope, and the precision of the innovation
+    tail: np.ndarray  # (channels + 1, 3): the symmetric map from a state to its adjoint, if only zeros follow
+    basis: np.ndarray  # (channels + 1, 4): the product since the epoch began
+    epoch: np.ndarray  # (channels + 1,)
+    hops: np.ndarray  # (epochs - 1, 4): the product over each whole epoch
+    final_covariance: tuple[float, float, float]
+    last_weight: float  # a pinned last channel bypasses the filter, with this weight
+    mu: float
+    order: int
+    pinned: bool
+
+
+@kernel
+def _gains(observed: np.ndarray, mu: float, order: int, pinned: bool) -> tuple[np.ndarray, tuple[float, float, float]]:
+    """The Riccati recursion, and the covariance after its last step. The first `order` values define the state."""
+    n = len(observed)
+    gains = np.zeros((n, 3))
+    p00, p01, p11 = 0.0, 0.0, 0.0
+    seen, first = int(pinned), 0
+    if pinned:
+        gains[0, 2] = observed[0]
+    for t in range(n):
+        if observed[t] and not (pinned and t in (0, n - 1)):
+            if seen == 0:
+                gains[t, 0], p00, first = 1.0, 1.0, t
+            elif seen < order:
+                gap = t - first
+                wander = (gap + 1) * (2 * gap + 1) / (6 * gap * mu)
+                gains[t, 0], gains[t, 1] = 1 + 1 / gap, 1 / gap
+                p00, p01, p11 = 1.0, 1 / gap, (1 if pinned else 2) / gap**2 + wander
+            else:
+                precision = 1 / (1 + p00)
+                p00, p01, p11 = p00 * precision, p01 * precision, p11 - p01 * p01 * precision
+                gains[t, 0], gains[t, 1], gains[t, 2] = p00 + p01, p01, precision
+            seen += 1
+        if order == 1:
+            p00 += 1 / mu
+        else:
+            p00, p01, p11 = p00 + 2 * p01 + p11, p01 + p11, p11 + 1 / mu
+        if pinned and t == n - 2:
+            gains[n - 1, 2] = 1 / p00
+    return gains, (p00, p01, p11)
+
+
+@inlined
+def _transition(gains: np.ndarray, t: int, order: int) -> tuple[float, float, float, float]:
+    keep = 1 - gains[t, 0]
+    return (keep, 0.0, 0.0, keep) if order == 1 else (keep, 1.0, -gains[t, 1], 1.0)
+
+
+@kernel
+def _tail(gains: np.ndarray, order: int, pin_precision: float) -> np.ndarray:
+    n = len(gains)
+    tail = np.empty((n + 1, 3))
+    # A pin holds the last level at zero. One step on, that level is the level minus the slope.
+    t00, t01, t11 = pin_precision, -pin_precision * (order - 1), pin_precision * (order - 1)
+    tail[n, 0], tail[n, 1], tail[n, 2] = t00, t01, t11
+    for t in range(n - 1, -1, -1):
+        a, b, c, d = _transition(gains, t, order)
+        r00, r01, r10, r11 = t00 * a + t01 * c, t00 * b + t01 * d, t01 * a + t11 * c, t01 * b + t11 * d
+        t00, t01, t11 = gains[t, 2] + a * r00 + c * r10, a * r01 + c * r11, b * r01 + d * r11
+        tail[t, 0], tail[t, 1], tail[t, 2] = t00, t01, t11
+    return tail
+
+
+@kernel
+def _epochs(gains: np.ndarray, mu: float, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n = len(gains)
+    basis, hops, epoch = np.empty((n + 1, 4)), np.empty((n, 4)), np.zeros(n + 1, np.int64)
+    length = max(1.0, min(mu**0.25, n))  # over which a slope changes the level as much as the level itself does
+    m00, m01, m10, m11 = 1.0, 0.0, 0.0, 1.0
+    count = 0
+    for t in range(n + 1):
+        determinant = abs(m00 * m11 - m01 * m10)
+        size = m00**2 + (m01 / length) ** 2 + (m10 * length) ** 2 + m11**2
+        if determinant < _MIN_DETERMINANT or size > _MAX_CONDITION * determinant:
+            hops[count, 0], hops[count, 1], hops[count, 2], hops[count, 3] = m00, m01, m10, m11
+            m00, m01, m10, m11 = 1.0, 0.0, 0.0, 1.0
+            count += 1
+        basis[t, 0], basis[t, 1], basis[t, 2], basis[t, 3], epoch[t] = m00, m01, m10, m11, count
+        a, b, c, d = _transition(gains, min(t, n - 1), order)
+        m00, m01, m10, m11 = a * m00 + b * m10, a * m01 + b * m11, c * m00 + d * m10, c * m01 + d * m11
+    return basis, epoch, hops[:count].copy()
+
+
+@kernel
+def make_filter(observed: np.ndarray, mu: float, order: int, pinned: bool) -> Filter:
+    """The filter that fits the `observed` channels. A pinned baseline is zero at both ends."""
+    gains, covariance = _gains(observed, mu, order, pinned)
+    pin_precision, last_weight = 0.0, 0.0
+    if pinned:
+        pin_precision, last_weight, gains[-1, 2] = gains[-1, 2], 1.0 * observed[-1], 0.0
+    basis, epoch, hops = _epochs(gains, mu, order)
+    tail = _tail(gains, order, pin_precision)
+    return Filter(gains, tail, basis, epoch, hops, covariance, last_weight, mu, order, pinned)
+
+
+@inlined
+def step_forward(gains: np.ndarray, t: int, value: float, level: float, slope: float) -> tuple[float, float, float]:
+    """The weighted innovation at channel `t`, and the next state."""
+    innovation = value - level
+    return gains[t, 2] * innovation, (level + slope) + gains[t, 0] * innovation, slope + gains[t, 1] * innovation
+
+
+@inlined
+def step_back(gains: np.ndarray, t: int, innovation: float, p: float, q: float) -> tuple[float, float, float]:
+    """The residual at channel `t`, and the adjoint of the state before it."""
+    residual = (innovation + gains[t, 1] * q) + gains[t, 0] * p
+    return residual, p - residual, q + p
+
+
+@inlined
+def adjoint_of(tail: np.ndarray, t: int, level: float, slope: float) -> Pair:
+    return tail[t, 0] * level + tail[t, 1] * slope, tail[t, 1] * level + tail[t, 2] * slope
+
+
+@inlined
+def carry(hops: np.ndarray, since: int, until: int, x: float, y: float) -> Pair:
+    """A state, in the basis of a later epoch."""
+    for e in range(since, until):
+        x, y = hops[e, 0] * x + hops[e, 1] * y, hops[e, 2] * x + hops[e, 3] * y
+    return x, y
+
+
+@inlined
+def carry_back(hops: np.ndarray, since: int, until: int, x: float, y: float) -> Pair:
+    """An adjoint, in the basis of an earlier epoch."""
+    for e in range(since - 1, until - 1, -1):
+        x, y = hops[e, 0] * x + hops[e, 2] * y, hops[e, 1] * x + hops[e, 3] * y
+    return x, y
+
+
+@kernel
+def subtract_baseline(filter: Filter, y: np.ndarray) -> None:
+    """Replace `y` by `A y`, which is zero where a channel is missing."""
+    n, gains, last = len(y), filter.gains, y[-1]
+    level, slope = 0.0, 0.0
+    for t in range(n):
+        y[t], level, slope = step_forward(gains, t, y[t], level, slope)
+    p, q = adjoint_of(filter.tail, n, level, slope)
+    for t in range(n - 1, -1, -1):
+        y[t], p, q = step_back(gains, t, y[t], p, q)
+    y[-1] += filter.last_weight * last
+
+
+@kernel
+def baseline_across_gaps(filter: Filter, y: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The baseline of `y` in every channel. In a gap it follows from the random walk's most likely steps."""
+    n, gains = len(y), filter.gains
+    baseline = np.empty(n)
+    level, slope = 0.0, 0.0
+    for t in range(n):
+        baseline[t], level, slope = step_forward(gains, t, y[t], level, slope)
+    p, q = adjoint_of(filter.tail, n, level, slope)
+    p00, p01, p11 = filter.final_covariance
+    level, slope = level - p00 * p - p01 * q, slope - p01 * p - p11 * q
+    anchored = False
+    for t in range(n - 1, -1, -1):
+        slope = slope + q / filter.mu if filter.order == 2 else -p / filter.mu
+        residual, p, q = step_back(gains, t, baseline[t], p, q)
+        at_pin = filter.pinned and t in (0, n - 1)
+        known = at_pin or observed[t]
+        here = 0.0 if at_pin else y[t] - residual if known else level - slope
+        if known and anchored:  # so that rounding errors do not add up along the axis
+            slope = level - here
+        baseline[t], level, anchored = here, here, known
+    return baseline

@@ -1,0 +1,62 @@
+"""The range of problems that the solver is tested on. Any other is refused at once."""
+
+import numpy as np
+
+from daskdeconv.errors import InputError
+from daskdeconv.model.shapes import FWHM_PER_SIGMA, reach
+from daskdeconv.settings import Shape
+
+MIN_CHANNELS = 8
+MAX_CHANNELS = 4_000_000
+MIN_FWHM = 0.7  # in channels
+MAX_FWHM = 500.0
+MAX_REACH = 50.0  # in FWHM
+MIN_MU = 1e-6
+MAX_MU = 1e16
+MAX_MISSING = 0.05
+MAX_INTENSITY = 1e37  # results are stored in single precision
+
+
+def sigma_in_channels(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """The width of the peak at each channel, as the sigma of a Gaussian. A gap in the axis does not narrow it."""
+    steps = np.diff(mz)
+    return fwhm / FWHM_PER_SIGMA / np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+
+
+def check_length(channels: int) -> None:
+    if channels < MIN_CHANNELS:
+        raise InputError(
+            f"A spectrum of {channels} channels is too short to fit: it needs at least {MIN_CHANNELS}. "
+            "Use a wider m/z range, and check that the right axis is taken for m/z."
+        )
+    if channels > MAX_CHANNELS:
+        raise InputError(
+            f"A spectrum of {channels:,} channels is past the limit of {MAX_CHANNELS:,}. Crop or resample it."
+        )
+
+
+def check_width(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> None:
+    channels = FWHM_PER_SIGMA * sigma_in_channels(mz, fwhm)
+    if np.median(channels) < MIN_FWHM:
+        raise InputError(
+            f"The peaks would be narrower than a channel: their fwhm is {np.median(channels):.2g} channels, and the "
+            f"least is {MIN_FWHM}. Give fwhm in m/z units; the channels are {np.median(np.diff(mz)):.3g} apart."
+        )
+    covered = np.searchsorted(mz, mz + fwhm / 2) - np.searchsorted(mz, mz - fwhm / 2)
+    if covered.max() > MAX_FWHM or np.median(fwhm) > 2 * (mz[-1] - mz[0]):
+        at = covered.argmax()
+        raise InputError(
+            f"The peaks are too wide to fit: at m/z {mz[at]:.6g} an fwhm of {fwhm[at]:.4g} is {channels[at]:.0f} "
+            f"channels. The limit is {MAX_FWHM:.0f}, and twice the m/z range. Give fwhm in m/z units, or resample "
+            "to fewer channels."
+        )
+    if max(reach(shape)) > MAX_REACH:
+        raise InputError(
+            f"The profile reaches {max(reach(shape)):.3g} FWHM from its apex, past the limit of {MAX_REACH:.0f}. "
+            "Give its offsets in units of the FWHM, or shorten it."
+        )
+
+
+def check_mu(mu: float) -> None:
+    if not MIN_MU <= mu <= MAX_MU:
+        raise InputError(f"mu must lie between {MIN_MU:g} and {MAX_MU:g}, not {mu:g}. Leave it out to have it chosen.")

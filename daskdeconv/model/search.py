@@ -1,0 +1,78 @@
+"""Where the peaks of one spectrum are: the noise, the first stage, and then the support or its refinement."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.active_set import local_maxima, stage_one
+from daskdeconv.model.baseline import subtract_baseline
+from daskdeconv.model.columns import correlate
+from daskdeconv.model.compiled import kernel
+from daskdeconv.model.counts import add_skew, event_size, noise_floor
+from daskdeconv.model.noise import measure_noise
+from daskdeconv.model.problem import Problem
+from daskdeconv.model.refinement import first_apexes, refine
+
+# Before refinement the first stage only proposes peaks. Its penalty hides some of the close ones, so it is eased.
+_PROPOSAL_SHARE = 0.75
+
+
+class Rules(NamedTuple):
+    """The settings that do not shape the matrices."""
+
+    snr: float
+    lambda1: float  # negative if the threshold follows from snr
+    lambda2: float
+    min_height: float
+    debias: bool
+    refine: bool
+
+
+class Search(NamedTuple):
+    apexes: np.ndarray
+    heights: np.ndarray  # of the first stage, if the apexes are its spikes
+    noise: np.ndarray  # per channel of the problem that was searched
+    kkt_residual: float
+
+
+@kernel
+def _binned(values: np.ndarray, size: int) -> np.ndarray:
+    means = np.zeros(len(values) // size)
+    for offset in range(size):
+        for t in range(len(means)):
+            means[t] += values[t * size + offset] / size
+    return means
+
+
+@kernel
+def search(
+    whole: Problem, problem: Problem, rules: Rules, raw: np.ndarray, y: np.ndarray, observed: np.ndarray
+) -> Search:
+    """Find the peaks of `y` on `problem`, which is `whole` or a binned version. `raw` is `y` as it was measured."""
+    size, mz = problem.binning, problem.grid.mz
+    event = event_size(raw, whole.sigma)
+    floor, y = _binned(noise_floor(raw, event), size), _binned(y, size)
+    for t in range(len(floor)):
+        floor[t] *= size**-0.5
+    residual = y.copy()
+    subtract_baseline(problem.filter, residual)
+    c = correlate(problem.grid, problem.tiles, residual)
+    noise, spikes = measure_noise(problem, y, residual, c, observed[: len(y)], floor)
+    add_skew(noise, problem.norms, event / size, rules.snr)
+
+    refined = rules.refine and rules.debias
+    threshold, penalty = np.empty(len(y)), np.empty(len(y))
+    for t in range(len(y)):
+        if rules.lambda1 < 0:
+            threshold[t] = rules.snr * noise[t]
+            penalty[t] = threshold[t] * problem.norms[t] * (_PROPOSAL_SHARE if refined else 1.0)
+        else:
+            penalty[t] = rules.lambda1 / size
+            threshold[t] = penalty[t] / problem.norms[t]
+    spikes, violation = stage_one(problem, y, c, penalty, rules.lambda2 / size, spikes)
+    if refined:
+        ends = whole.grid.mz[0], whole.grid.mz[-1]
+        apexes = refine(problem, residual, first_apexes(mz, spikes), threshold, ends)
+    else:
+        apexes = mz[local_maxima(spikes) if rules.debias else spikes.channels]
+    return Search(apexes, spikes.heights, noise, violation)

@@ -1,0 +1,100 @@
+"""The fit of a single spectrum, on plain arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from daskdeconv.errors import InputError
+from daskdeconv.model.axis import checked_axis
+from daskdeconv.model.estimation import resolve_settings
+from daskdeconv.model.fitting import solve_spectra
+from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING, check_length
+from daskdeconv.model.result import Status
+from daskdeconv.model.shapes import render_peaks
+from daskdeconv.settings import Settings, with_changes
+
+
+@dataclass(frozen=True)
+class SpectrumFit:
+    """The fit of one spectrum.
+
+    Attributes
+    ----------
+    peaks, fitted, baseline
+        Per channel: each peak's height at its nearest channel, the peaks with their shape, and the baseline.
+    peak_mz, peak_height, peak_snr
+        Per peak, in rising order of m/z.
+    converged, kkt_residual
+        Whether the optimum was reached, and the relative violation of its conditions.
+    settings
+        With everything that was estimated.
+    """
+
+    peaks: np.ndarray
+    fitted: np.ndarray
+    baseline: np.ndarray
+    peak_mz: np.ndarray
+    peak_height: np.ndarray
+    peak_snr: np.ndarray
+    converged: bool
+    kkt_residual: float
+    settings: Settings
+
+
+def _checked_intensity(intensity: ArrayLike) -> np.ndarray:
+    given = np.ma.asarray(intensity)
+    if given.ndim != 1 or given.dtype.kind not in "fiu":
+        raise InputError(
+            f"intensity must be one spectrum of real numbers, not {given.dtype} of shape {given.shape}. "
+            "Use deconvolve for many spectra."
+        )
+    check_length(len(given))
+    y = given.astype(np.float64).filled(np.nan)
+    if np.any(np.abs(y) > MAX_INTENSITY):
+        raise InputError(f"The spectrum holds infinite values, or ones above {MAX_INTENSITY:g}. Set them to NaN.")
+    if np.isnan(y).sum() > MAX_MISSING * len(y):
+        raise InputError(
+            f"{np.isnan(y).mean():.1%} of the channels are NaN, and at most {MAX_MISSING:.0%} may be missing. "
+            "Crop the spectrum to the range that was measured."
+        )
+    return y
+
+
+def deconvolve_spectrum(
+    intensity: ArrayLike, mz: ArrayLike | None = None, *, settings: Settings | None = None, **options: Any
+) -> SpectrumFit:
+    """Fit peaks and baseline jointly in one spectrum, without dask.
+
+    Parameters
+    ----------
+    intensity
+        One value per channel. NaN marks a missing one.
+    mz
+        The strictly monotonic axis. By default, the channel numbers.
+    settings, **options
+        See `Settings`. What is not given is estimated from this spectrum.
+
+    Examples
+    --------
+    >>> mz = np.linspace(100, 120, 400)
+    >>> y = 5 + 0.1 * mz + 3 * np.exp2(-4 * ((mz - 110.02) / 0.4) ** 2)
+    >>> fit = deconvolve_spectrum(y, mz, fwhm=0.4)
+    >>> fit.peak_mz.round(2), fit.peak_height.round(2)
+    (array([110.02]), array([3.]))
+    """
+    given, y = with_changes(settings, **options), _checked_intensity(intensity)
+    axis = np.arange(float(len(y))) if mz is None else checked_axis(mz)
+    if len(axis) != len(y):
+        raise InputError(f"mz has {len(axis)} values and intensity has {len(y)}. Give one m/z per channel.")
+    rising = slice(None, None, 1 if axis[0] < axis[-1] else -1)
+    resolved = resolve_settings(given, axis, lambda: y[np.newaxis, rising])
+    [(solution, baseline)] = solve_spectra(y[np.newaxis, rising], axis[rising], resolved)
+
+    peaks = np.zeros(len(y))
+    peaks[solution.channels] = solution.heights
+    fitted = render_peaks(resolved, axis[rising], solution.apexes, solution.heights)
+    per_channel = peaks[rising], fitted[rising], baseline[rising]
+    per_peak = solution.apexes, solution.heights, solution.snr
+    return SpectrumFit(*per_channel, *per_peak, solution.status == Status.SOLVED, solution.kkt_residual, resolved)
