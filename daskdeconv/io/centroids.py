@@ -10,8 +10,9 @@ from daskdeconv.io.spectra import Spectrum
 FEWEST_POINTS = 16
 
 
-def spectrum_type(sample: Sequence[Spectrum], label: str | None, notes: list[str]) -> str:
+def spectrum_type(sample: Sequence[Spectrum], labels: set[str], notes: list[str]) -> str:
     """Either "profile" or "centroid", with a note if that contradicts the label."""
+    label = min(labels) if len(labels) == 1 else None
     votes = [vote for spectrum in sample if (vote := _judged(spectrum, label))]
     verdict = max(("profile", "centroid"), key=votes.count) if votes else label or "profile"
     if label and verdict != label:
@@ -19,6 +20,8 @@ def spectrum_type(sample: Sequence[Spectrum], label: str | None, notes: list[str
             f"The spectra are labelled as {label}, but look like {verdict} data and are read as such. "
             f"If the label is right, say so (spectrum_type={label!r}, --spectrum-type {label})."
         )
+    if len(labels) > 1:
+        notes.append(f"The spectra are labelled as both profile and centroid. They are read as {verdict} data.")
     return verdict
 
 

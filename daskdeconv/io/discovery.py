@@ -4,6 +4,7 @@ import glob
 import os
 import posixpath
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from itertools import takewhile
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from daskdeconv.errors import InputError
 from daskdeconv.io.encodings import decoded
 from daskdeconv.io.locations import Location, locate
+from daskdeconv.io.text import has_table
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".dat", ".asc", ".xy", ".prn")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata", "daskdeconv/zarr.json")
@@ -22,7 +24,7 @@ class Found(NamedTuple):
     files: list[Location]
     name: str
     labels: list[str] | None = None  # None for one file that was given alone
-    skipped: tuple[str, ...] = ()
+    skipped: tuple[str, ...] = ()  # the files in a folder that might have been spectra
 
 
 def discover(source: Any, storage_options: Mapping[str, Any] | None) -> Found:
@@ -79,9 +81,7 @@ def _is_zarr(location: Location) -> bool:
 
 
 def _refuse_other_xml(file: Location) -> None:
-    with file.open_stream() as stream:
-        head = decoded(stream.read(1024))
-    if head.lstrip().startswith("<?xml"):
+    if decoded(file.read_start(1024)).lstrip().startswith("<?xml"):
         raise InputError(f"{file} is XML, but is not named .imzML or .mzML. Rename it, or convert it to one of those.")
 
 
@@ -95,34 +95,35 @@ def _matches(pattern: Location) -> Found:
 
 def _folder(folder: Location) -> Found:
     """The spectra in a folder and below it."""
-    inside = {}
+    inside, by_format = [], defaultdict(list)
     for path in sorted(folder.fs.find(folder.path), key=_natural):
         relative = path.removeprefix(folder.path.rstrip("/")).lstrip("/")
-        if not any(part.startswith((".", "~$")) or part == "__MACOSX" for part in relative.split("/")):
-            inside[relative] = folder.at(path)
-    by_format: dict[str, list[Location]] = {}
-    for file in inside.values():
-        if format_of(file) != "text" or file.suffix in TEXT_SUFFIXES:
-            by_format.setdefault(format_of(file), []).append(file)
+        hidden = any(part.startswith((".", "~$")) or part == "__MACOSX" for part in relative.split("/"))
+        file = folder.at(path)
+        if not hidden and (format_of(file) != "text" or file.suffix in TEXT_SUFFIXES):
+            inside.append(file)
+            by_format[format_of(file)].append(file)
 
     if images := [file for file in by_format.get("imzML", []) if file.suffix == ".imzml"]:
         if len(images) > 1 or by_format.keys() & {"mzML", "Bruker flex"}:
             raise _not_stackable(images[0])
         return Found("imzML", images, images[0].stem)
     # An instrument leaves logs and lists beside its spectra, as text files.
-    kinds = ["Bruker flex"] if "Bruker flex" in by_format else ["mzML", "text"]
-    files = [file for file in inside.values() if any(file in by_format.get(kind, ()) for kind in kinds)]
+    candidates = [file for file in inside if format_of(file) != "imzML"]
+    files = by_format.get("Bruker flex") or [
+        file for file in candidates if format_of(file) != "text" or has_table(file)
+    ]
     if not files:
         raise InputError(f"{folder} holds no spectra that can be read. Give {_READABLE}.")
-    others = [file.name for kind in ("mzML", "text") if kind not in kinds for file in by_format.get(kind, [])]
-    return _collection(files, folder, others)
+    kept = {file.path for file in files}
+    return _collection(files, folder, [file.name for file in candidates if file.path not in kept])
 
 
 def _collection(files: list[Location], folder: Location | None = None, skipped: Iterable[str] = ()) -> Found:
     paths = [str(_bare(file)) for file in files]
-    if len(set(map(str, files))) < len(files):
-        twice = next(str(file) for file in files if files.count(file) > 1)
-        raise InputError(f"{twice} is in the list more than once. Give each file once.")
+    [(commonest, count)] = Counter(map(str, files)).most_common(1)
+    if count > 1:
+        raise InputError(f"{commonest} is in the list more than once. Give each file once.")
     root = str(folder).rstrip("/") + "/" if folder else _common_folder(paths)
     labels = [path.removeprefix(root) if path.startswith(root) else posixpath.basename(path) for path in paths]
     return Found("files", files, posixpath.basename(root.rstrip("/")) or "spectra", labels, tuple(skipped))

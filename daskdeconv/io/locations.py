@@ -106,6 +106,14 @@ class Location:
         # A web server need not serve ranges for this.
         return self.fs.open(self.path, "rb", **({"block_size": 0} if self.path.startswith("http") else {}))
 
+    def read_start(self, limit: int) -> bytes:
+        """The file's first `limit` bytes, or all of a shorter file."""
+        content = bytearray()
+        with self.open_stream() as stream:
+            while len(content) < limit and (piece := stream.read(min(limit - len(content), 2**22))):
+                content += piece
+        return bytes(content)
+
     def redact(self, text: str) -> str:
         """`text` without this location's credentials."""
         passwords = [unquote(user.partition(":")[2]) for user in _USER.findall(self.url)]

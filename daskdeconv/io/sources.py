@@ -24,6 +24,8 @@ from daskdeconv.io.text import read_axis
 
 Sources = PathOrUrl | Location | Sequence[PathOrUrl]
 
+MAX_NOTES = 20
+
 
 class Opened(NamedTuple):
     """A cube, with what is worth knowing about how it was read."""
@@ -114,12 +116,13 @@ def open_source(
     spectra = open_imzml(found.files[0], duplicates) if found.format == "imzML" else open_files(found)
     notes = spectra.assumptions
     sample = spectra.sample(sort=given is not None)
-    kind = spectrum_type or judged_type(sample, spectra.label, notes)
+    kind = spectrum_type or judged_type(sample, spectra.labels, notes)
     if given is None:
         axis = common_axis(spectra, sample, notes, centroid=kind == "centroid", survey=survey)
     else:
         axis = given_axis(given, sample, notes, centroid=kind == "centroid")
     check_cube((*spectra.shape, len(axis.mz)), spectra.dtype.itemsize, found.name)
+    notes[:] = _brief(notes)
     cube = _cube(spectra, axis, kind, [file.url for file in found.files], duplicates)
     return Opened(cube, spectra.format, len(np.unique(spectra.places)), axis.method), notes
 
@@ -128,8 +131,18 @@ def _cube(source: Source, axis: CommonAxis, kind: str, urls: list[str], duplicat
     # The options count too: a run must not resume on the same file, read in another way.
     fingerprint = digest(source.fingerprint(), duplicates, axis.mz.tobytes() if axis.given else None, kind)
     data = lazy_array(source, axis, digest(urls, fingerprint))
-    attrs = source.attrs | {"spectrum_type": kind, "source_fingerprint": fingerprint, "assumptions": source.assumptions}
+    attrs = source.attrs | {"spectrum_type": kind, "source_fingerprint": fingerprint}
+    attrs["assumptions"] = list(source.assumptions)
     return xr.DataArray(data, source.coords | {"mz": axis.mz}, (*source.coords, "mz"), "intensity", attrs)
+
+
+def _brief(notes: list[str]) -> list[str]:
+    distinct = list(dict.fromkeys(notes))
+    if len(distinct) <= MAX_NOTES:
+        return distinct
+    # The last are about the whole cube, and the first about single files.
+    half = MAX_NOTES // 2
+    return [*distinct[:half], f"{len(distinct) - MAX_NOTES:,} more remarks are left out.", *distinct[-half:]]
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:

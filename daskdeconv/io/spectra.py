@@ -47,7 +47,7 @@ class Source:
     places: np.ndarray  # each spectrum's flat index into those; spectra in the same place are averaged
     dtype: np.dtype
     fingerprint: Callable[[], str]
-    label: str | None = None  # "profile" or "centroid", if the file says
+    labels: set[str] = field(default_factory=set)  # "profile" or "centroid", as far as the file says
     shared_axis: bool = False  # all spectra are known to have the same m/z
     lengths: np.ndarray | None = None  # of the spectra, if the index has them
     attrs: dict[str, Any] = field(default_factory=dict)

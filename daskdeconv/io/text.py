@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from daskdeconv.io.locations import Location, PathOrUrl, locate
 from daskdeconv.io.spectra import spread
 from daskdeconv.io.text_numbers import NUMBER, Unreadable, to_numbers
 
+HEAD_LINES = 200
+
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is white space; the comma is last, since it may be a decimal mark
 _COMMENT = re.compile(r"#|//|%|!")
 _SPELLINGS = str.maketrans(
@@ -23,18 +26,20 @@ _SPELLINGS = str.maketrans(
     | dict.fromkeys("\u200b\x1a", "")
 )
 _MZ_TITLE = re.compile(r"m\s*/\s*[zq]|\bm[._]?z\b|\bmass|\bda\b", re.IGNORECASE)
-_INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b|height", re.IGNORECASE)
+_INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b", re.IGNORECASE)
 
 
-class NoNumbers(InputError):
-    """A file has no table of numbers at all, so in a folder it is not one of the spectra."""
+class _Row(NamedTuple):
+    line: int
+    fields: list[str]
 
 
 class _Table(NamedTuple):
     titles: list[str]
     rows: list[list[str]]
     lines: list[int]
-    decimal_comma: bool | None  # what the separator suggests
+    width: int
+    separator: str | None
 
 
 def read_columns(
@@ -43,36 +48,51 @@ def read_columns(
     """The two columns of a text file, in the file's order. What had to be assumed is added to `notes`."""
     file = locate(location, storage_options)
     notes = [] if notes is None else notes
-    table = _read_table(file, 2, notes)
-    first, second = _numbers(table, _choose_columns(table, file, notes), file)
+    lines = _read_lines(file)
+    first, second = _plain_columns(lines, file) or _columns(_find_table(lines, file, 2, notes), file, notes)
     return first, second
 
 
 def read_axis(file: Location) -> np.ndarray:
     """The only column of a text file, or the m/z column of a spectrum."""
-    try:
-        return read_columns(file)[0]
-    except InputError:
-        table = _read_table(file, 1, [])
-        if len(table.rows[0]) > 1:
-            raise
+    lines = _read_lines(file)
+    table = _find_table(lines, file, 1, [])
+    if table.width == 1:
         return _numbers(table, (0,), file)[0]
+    mz = read_columns(file)[0]
+    if table.separator == "," and table.titles == [] and (mz == np.rint(mz)).all():
+        raise InputError(f"The commas in {file} may separate columns or mark decimals. Save it with decimal points.")
+    return mz
+
+
+def _columns(table: _Table, file: Location, notes: list[str]) -> list[np.ndarray]:
+    return _numbers(table, _choose_columns(table, file, notes), file)
+
+
+def _plain_columns(lines: list[str], file: Location) -> list[np.ndarray] | None:
+    """The columns as numpy reads them, ten times as fast, if it agrees with the careful reading on the first lines."""
+    notes: list[str] = []
+    try:
+        head = _find_table(lines[:HEAD_LINES], file, 2, notes)
+        expected = _columns(head, file, notes)
+        values = np.loadtxt(lines[head.lines[0] - 1 :], delimiter=head.separator, comments=None, ndmin=2).T
+    except ValueError:
+        return None
+    agrees = not notes and len(head.rows) > HEAD_LINES / 2 and np.array_equal(values[:, : len(head.rows)], expected)
+    return list(np.ascontiguousarray(values)) if agrees else None
+
+
+def has_table(file: Location) -> bool:
+    """Whether a file starts like a spectrum, as opposed to notes that lie beside the spectra."""
+    lines = _lines(decoded(file.read_start(2**16)))
+    separator = _choose_separator(lines, 2)
+    return sum(_is_data(_split(line, separator), 2) for line in lines[:1000]) >= 2
 
 
 def _read_lines(file: Location) -> list[str]:
     with file.reading():
         too_long = (file.fs.size(file.path) or 0) > MAX_TEXT_BYTES
-        with file.open_stream() as stream:
-            content = (
-                b""
-                if too_long
-                else b"".join(
-                    piece
-                    for piece, _ in zip(
-                        iter(lambda: stream.read(2**20), b""), range(MAX_TEXT_BYTES // 2**20 + 1), strict=False
-                    )
-                )
-            )
+        content = b"" if too_long else file.read_start(MAX_TEXT_BYTES + 1)
     if too_long or len(content) > MAX_TEXT_BYTES:
         raise InputError(f"{file} is past the limit of {MAX_TEXT_BYTES:,} bytes for text. Export it as imzML or mzML.")
     text = decoded(content).rstrip("\0\x1a")
@@ -82,7 +102,11 @@ def _read_lines(file: Location) -> list[str]:
             "unpack an archive, and save a workbook as CSV."
         )
     check_channels(max(text.count("\n"), text.count("\r")), file)
-    return (text if text.isascii() else text.translate(_SPELLINGS)).splitlines()
+    return _lines(text)
+
+
+def _lines(text: str) -> list[str]:
+    return (text if text.isascii() else text.translate(_SPELLINGS)).replace("\r\r\n", "\n").splitlines()
 
 
 def _split(line: str, separator: str | None) -> list[str]:
@@ -115,49 +139,56 @@ def _choose_separator(lines: list[str], fewest: int) -> str | None:
     return _SEPARATORS[scores.index(max(scores))]
 
 
-def _read_table(file: Location, fewest: int, notes: list[str]) -> _Table:
-    lines = _read_lines(file)
+def _find_table(lines: list[str], file: Location, fewest: int, notes: list[str]) -> _Table:
+    """The rows from the first to the last that have at least `fewest` numbers, and the titles above them."""
     separator = _choose_separator(lines, fewest)
-    numbered = [(number, fields) for number, line in enumerate(lines, 1) if (fields := _split(line, separator))]
-    content = [(number, fields) for number, fields in numbered if not _COMMENT.match(fields[0])]
-
-    def is_data(at: int) -> bool:
-        return _is_data(content[at][1], fewest)
-
-    start = next((at for at in range(len(content)) if is_data(at)), None)
+    filled = [_Row(number, fields) for number, line in enumerate(lines, 1) if (fields := _split(line, separator))]
+    rows = [row for row in filled if not _COMMENT.match(row.fields[0])]
+    start = next((at for at, row in enumerate(rows) if _is_data(row.fields, fewest)), None)
     if start is None:
-        raise NoNumbers(f"{file} has no lines with two numbers, m/z and intensity. Check that it is a spectrum.")
-    stop = next(at for at in reversed(range(len(content))) if is_data(at)) + 1
-    start = _after_preamble(content, start, stop, fewest)
-    for number, fields in content[max(start - 1, 0) : start] + content[stop : stop + 1]:
-        if NUMBER.fullmatch(fields[0]) and (number > content[start][0] or len(fields) > 1):
-            notes.append(f"Line {number} of {file.name} starts with a number, but is not a whole row. It is left out.")
+        raise InputError(f"{file} has no lines with two numbers, m/z and intensity. Check that it is a spectrum.")
+    stop = next(at for at in reversed(range(len(rows))) if _is_data(rows[at].fields, fewest)) + 1
+    start += _preamble_length([row.fields for row in rows[start : min(stop, start + HEAD_LINES)]], fewest)
 
-    above = [fields for number, fields in numbered if number < content[start][0]]
-    titles = [title.lstrip("#%!/ ") for title in above[-1]] if above else []
+    above = [row for row in filled if row.line < rows[start].line]
+    # A lone number above the table is its length. Any other line that starts with one may be a broken row.
+    for row in [row for row in above[-1:] if len(row.fields) > 1 and row.fields != ["0", "1"]] + rows[stop : stop + 1]:
+        if NUMBER.fullmatch(row.fields[0]):
+            notes.append(
+                f"Line {row.line} of {file.name} starts with a number, but is not a whole row. It is left out."
+            )
+    heading = above[-1].fields if above else []
+    body = [row for row in rows[start:stop] if row.fields != heading]  # each printed page repeats the titles
+    titles = [title.lstrip("#%!/ ") for title in heading]
     titles = titles[1:] if separator is None and titles[:1] == [""] else titles
-    body = (
-        [(number, fields) for number, fields in content[start:stop] if fields != above[-1]]
-        if above
-        else content[start:stop]
-    )
-    decimal_comma = {",": False, ";": True}.get(separator or "")
-    return _Table(titles, [fields for _, fields in body], [number for number, _ in body], decimal_comma)
+    width = Counter(len(row.fields) for row in body).most_common(1)[0][0]
+    return _Table(titles, [row.fields for row in body], [row.line for row in body], width, separator)
 
 
-def _after_preamble(content: list[tuple[int, list[str]]], start: int, stop: int, fewest: int) -> int:
-    """The start of the table, past any numbers among the lines of text above it."""
-    for at in reversed(range(start, min(stop - 1, start + 100))):
-        fields = content[at][1]
-        if not any(map(NUMBER.fullmatch, fields)) and not any(field[:1].isdigit() for field in fields):
-            numbers_above = sum(_is_data(other, fewest) for _, other in content[start:at])
-            if numbers_above <= 5 and numbers_above * 4 < stop - at and _is_data(content[at + 1][1], fewest):
-                return at + 1
-    return start
+def _preamble_length(rows: list[list[str]], fewest: int) -> int:
+    """How many of the first rows are part of the heading, though they have numbers."""
+    if len(rows) > 2 and [field for field in rows[0] if field] == ["0", "1"] and not _continues(*rows[:3]):
+        return 1  # the titles that pandas gives to unnamed columns
+    data = [at for at, fields in enumerate(rows) if _is_data(fields, fewest)]
+    for count, (last, first) in reversed(list(enumerate(pairwise(data[:6]), 1))):
+        text_between = first - last > 1 and not any(NUMBER.fullmatch(field) for field in rows[first - 1])
+        if text_between and len(data) > 4 * count and not _continues(rows[last], rows[first], rows[first + 1]):
+            return first
+    odd = next(at for at, fields in enumerate([*rows, ["0"]]) if NUMBER.fullmatch(fields[0]))
+    return odd if odd < min(6, len(rows) / 4) else 0  # such as "Range 1000 2000"
+
+
+def _continues(*rows: list[str]) -> bool:
+    """Whether the first of three rows looks like the point before the other two."""
+    try:
+        before, first, second = (float(fields[0].replace(",", ".")) for fields in rows)
+    except ValueError:
+        return False
+    return abs(first - before) <= 10 * abs(second - first)
 
 
 def _choose_columns(table: _Table, file: Location, notes: list[str]) -> tuple[int, int]:
-    width = Counter(map(len, table.rows)).most_common(1)[0][0]
+    width = table.width
     sample = [row for i in spread(len(table.rows), 50) if len(row := table.rows[i]) == width]
     numeric = [k for k in range(width) if sum(bool(NUMBER.fullmatch(row[k])) for row in sample) * 2 > len(sample)]
     titles = [""] * (width - len(table.titles)) + table.titles if len(table.titles) in (width, width - 1) else []
@@ -180,7 +211,7 @@ def _choose_columns(table: _Table, file: Location, notes: list[str]) -> tuple[in
         return mz[0], intensity[0]
     if len(numeric) < 2:
         raise InputError(f"{file} has no two columns of numbers, m/z and intensity. Check that it is a spectrum.")
-    commas = " Commas cannot both separate columns and mark decimals." if table.decimal_comma is False else ""
+    commas = " Commas cannot both separate columns and mark decimals." if table.separator == "," else ""
     raise InputError(
         f"{file} has {len(numeric)} columns of numbers, as on line {table.lines[0]}, and it is not clear which to "
         f"read.{commas} Keep two, or give them the titles 'm/z' and 'intensity'."
@@ -192,7 +223,7 @@ def _is_counter(fields: list[str]) -> bool:
 
 
 def _numbers(table: _Table, columns: tuple[int, ...], file: Location) -> list[np.ndarray]:
-    width = Counter(map(len, table.rows)).most_common(1)[0][0]
+    width = table.width
     for line, row in zip(table.lines, table.rows, strict=True):
         if len(row) <= max(columns) or (len(row) > width and any(map(NUMBER.fullmatch, row[width:]))):
             raise InputError(
@@ -200,6 +231,6 @@ def _numbers(table: _Table, columns: tuple[int, ...], file: Location) -> list[np
                 "Correct the line, or remove it."
             )
     try:
-        return to_numbers([[row[k] for row in table.rows] for k in columns], table.decimal_comma)
+        return to_numbers([[row[k] for row in table.rows] for k in columns], table.separator)
     except Unreadable as error:
         raise InputError(f"Line {table.lines[error.row]} of {file} {error}") from None

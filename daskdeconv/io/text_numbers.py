@@ -1,24 +1,22 @@
 """Numbers as they are written around the world: decimal commas, and marks between thousands."""
 
 import re
+from itertools import chain
 
 import numpy as np
-
-NUMBER = re.compile(
-    r"[+-]?(?:(?:[0-9]+(?:[.,' ][0-9]{2,3}(?![0-9]))*(?:[.,][0-9]*)?|[.,][0-9]+)(?:[ed][+-]?[0-9]+)?|nan|inf|infinity)",
-    re.IGNORECASE,
-)
-_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 and 1.234 can each be read in two ways
 
 
 def _style(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}' ][0-9]{{2,3}})*[{group}' ][0-9]{{3}})"
-    number = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[ed][+-]?[0-9]+)?"
-    return re.compile(rf"[+-]?(?:{number}|nan|inf|infinity)", re.IGNORECASE)
+    fraction = r"\.[0-9]*" if decimal == "." else ",[0-9]+"
+    number = rf"(?:{whole}(?:{fraction})?|[{decimal}][0-9]+)(?:[ed][+-]?[0-9]+)?"
+    return re.compile(rf"[+-]?(?:{number}|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 
 
 _STYLES = {".": _style(".", ","), ",": _style(",", ".")}
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ",' "), ",": str.maketrans("dD,", "ee.", ".' ")}
+_EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,234 and 1.234 can each be read in two ways
+NUMBER = re.compile("|".join(style.pattern for style in _STYLES.values()), re.IGNORECASE | re.ASCII)
 
 
 class Unreadable(ValueError):
@@ -27,41 +25,44 @@ class Unreadable(ValueError):
         self.row = row
 
 
-def to_numbers(columns: list[list[str]], decimal_comma: bool | None) -> list[np.ndarray]:
-    """Columns as floats, all with one decimal mark. `decimal_comma` is what the separator of the columns suggests."""
-    mark = _decimal_mark(columns, decimal_comma)
+def to_numbers(columns: list[list[str]], separator: str | None) -> list[np.ndarray]:
+    """Columns as floats, all with one decimal mark."""
+    mark = _evident_mark(columns) or _likely_mark(columns, separator)
     return [_floats(column, mark) for column in columns]
 
 
-def _decimal_mark(columns: list[list[str]], decimal_comma: bool | None) -> str:
-    for column in columns:
-        for field in column:
-            readings = [mark for mark, style in _STYLES.items() if style.fullmatch(field)]
-            if len(readings) == 1:
-                return readings[0]
+def _evident_mark(columns: list[list[str]]) -> str | None:
+    """The decimal mark of the first number that can be read in only one way."""
+    for field in chain(*columns):
+        readings = [mark for mark, style in _STYLES.items() if style.fullmatch(field)]
+        if len(readings) == 1:
+            return readings[0]
+    return None
 
-    # Every mark has three digits after it. Whole numbers under 1000 beside them show that it groups thousands.
-    marked = [
-        (row, field, column) for column in columns for row, field in enumerate(column) if _EITHER.fullmatch(field)
-    ]
+
+def _likely_mark(columns: list[list[str]], separator: str | None) -> str:
+    """The decimal mark of a file in which every mark has three digits after it, and up to three before."""
+    marked = [(row, field) for column in columns for row, field in enumerate(column) if _EITHER.fullmatch(field)]
     if not marked:
         return "."
-    row, field, _ = marked[0]
+    row, field = marked[0]
     mark = field[-4]
-    first, *others = columns
-    if all(mark in field for field in first) and len({field[-4] for _, field, _ in marked}) == 1:
-        mixed = any(_groups_thousands(column) for column in others)
-        if not mixed and (mark == "." or decimal_comma is not False):
+    # A mark between thousands is in no number under 1000, so a column that has both forms may be grouped.
+    grouped = any(
+        any(mark in field for field in column) and any(len(field) == 3 and field.isdigit() for field in column)
+        for column in columns
+    )
+    in_every_mz = all(mark in field for field in columns[0])
+    if len({field[-4] for _, field in marked}) == 1:
+        if mark == "." and separator == ",":
+            return mark
+        if in_every_mz and not grouped and separator != ",":
             return mark
     raise Unreadable(
         row,
         f"has {field!r}, in which {mark!r} may mark either decimals or thousands. "
-        "Save the file without separators of thousands.",
+        "Save the file without separators of thousands, or with four decimals.",
     )
-
-
-def _groups_thousands(column: list[str]) -> bool:
-    return any(map(_EITHER.fullmatch, column)) and any(field.isdigit() and int(field) > 99 for field in column)
 
 
 def _floats(column: list[str], mark: str) -> np.ndarray:

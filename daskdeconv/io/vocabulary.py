@@ -5,7 +5,12 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 Terms = dict[str, Mapping[str, str]]  # the attributes of each cvParam, by accession
+
+PROBE_BYTES = 2**16
+WIDTHS = (1, 2, 4, 8)
 
 _ROLES = {"MS:1000514": "m/z", "MS:1000515": "intensity"}
 _TYPES = {
@@ -71,11 +76,41 @@ def declared(terms: Terms) -> Declared:
     return Declared(roles[0] if roles else None, tuple(dict.fromkeys(dtypes)), compression)
 
 
-def spectrum_label(terms: Terms) -> str | None:
-    """ "profile" or "centroid", unless the terms say neither or contradict themselves."""
+def number_type(said: Declared, width: float, content: bytes) -> np.dtype | None:
+    """The type of values that have `width` bytes each and start with `content`, if one fits."""
+    if width not in WIDTHS:
+        return None
+    types, width = [np.dtype(name) for name in said.dtypes], int(width)
+    dtype = next((dtype for dtype in types if dtype.itemsize == width), None)
+    if width < 4:
+        return dtype or (np.dtype(f"<{types[0].kind}{width}") if types[0].kind != "f" else None)
+    dtype = dtype or np.dtype(f"<{types[0].kind}{width}")
+
+    # Whole numbers look denormal as floats, and floats look like billions as whole numbers.
+    bits = np.frombuffer(content, f"<i{width}", len(content) // width)
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(bits[bits != 0].view(f"<f{width}"))
+    if len(sizes) >= 8 and dtype.kind == "f" and np.mean((sizes > 0) & (sizes < np.finfo(dtype).tiny)) > 0.95:
+        return np.dtype(f"<i{width}") if (bits[bits != 0] > 0).all() and _not_underflow(bits) else dtype
+    if len(sizes) >= 8 and dtype.kind != "f" and ((sizes > 1e-6) & (sizes < 1e12)).all():
+        whole = (sizes == np.rint(sizes)).all()
+        if whole or width == 8 or any(other.kind == "f" for other in types):
+            return np.dtype(f"<f{width}")
+    return dtype
+
+
+def _not_underflow(bits: np.ndarray) -> bool:
+    """The far tail of a simulated peak is denormal too, but it only rises or only falls."""
+    steps = np.diff(bits)
+    return bool((steps > 0).any() and (steps < 0).any())
+
+
+def spectrum_labels(terms: Terms) -> set[str]:
+    """Which of "profile" and "centroid" the terms say, by accession or by name."""
     said = {label for accession, label in _LABELS.items() if accession in terms}
-    said |= {label for label in _LABELS.values() for term in terms.values() if term.get("name") == f"{label} spectrum"}
-    return said.pop() if len(said) == 1 else None
+    return said | {
+        label for label in _LABELS.values() for term in terms.values() if term.get("name") == f"{label} spectrum"
+    }
 
 
 def polarities(terms: Terms) -> list[str]:

@@ -18,13 +18,13 @@ _CUT_SHORT = {
 }
 
 
-def parser_for(name: object) -> expat.XMLParserType:
+def parser_for(name: object, encoding: str | None = "utf-8") -> expat.XMLParserType:
     """A parser that refuses entity declarations."""
 
     def refuse(*_: object) -> None:
         raise InputError(f"{name} declares XML entities, which are never expanded. Remove its DOCTYPE.")
 
-    parser = expat.ParserCreate("utf-8")
+    parser = expat.ParserCreate(encoding)
     parser.EntityDeclHandler = refuse
     return parser
 
@@ -35,15 +35,17 @@ def parse(
     """Feed a whole document to `parser`, whose handlers do the work."""
     fed = 0
     try:
-        for piece in utf8_pieces(pieces, name):
+        for piece in pieces:
             parser.Parse(piece, False)
             fed += len(piece)
             if (fed - parser.CurrentByteIndex) % 2**32 > MAX_TAG_BYTES and parser.CurrentByteIndex != -1:
                 raise InputError(f"{name} has a tag past the limit of {MAX_TAG_BYTES:,} bytes. Export it again.")
             after_piece()
         parser.Parse(b"", True)
-    except expat.ExpatError as error:
-        fault = "is empty or truncated" if error.code in _CUT_SHORT else "is not well-formed XML"
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are for an unknown encoding
+        fault = "is empty or truncated" if getattr(error, "code", None) in _CUT_SHORT else "is not well-formed XML"
         raise InputError(f"{name} {fault} ({error}). Copy or export it again.") from None
 
 

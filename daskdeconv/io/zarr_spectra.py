@@ -46,7 +46,7 @@ def on_one_axis(
 
     # A store that says what it holds was judged when it was converted.
     label = cube.attrs.get("spectrum_type")
-    kind = kind or (label if label in ("profile", "centroid") else spectrum_type(sample(), None, notes))
+    kind = kind or (label if label in ("profile", "centroid") else spectrum_type(sample(), set(), notes))
     if mz is not None:
         common = given_axis(mz, [Spectrum(axis, np.ones_like(axis))], notes, centroid=kind == "centroid")
         cube = _resampled(cube, common, store)

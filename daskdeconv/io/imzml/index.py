@@ -56,7 +56,7 @@ def read_index(file: Location) -> Index:
                 advance(len(piece))
 
     with file.reading():
-        xml.parse(reader.parser, pieces(), file, reader.compact)
+        xml.parse(reader.parser, xml.utf8_pieces(pieces(), file), file, reader.compact)
     if reader.header.root not in ("mzML", "indexedmzML"):
         raise InputError(f"{file} is not imzML: its root element is <{reader.header.root}>. Check the file.")
     reader.compact(final=True)

@@ -7,10 +7,7 @@ from daskdeconv.io.imzml.binary import Encoding
 from daskdeconv.io.limits import inflate
 from daskdeconv.io.locations import Location
 from daskdeconv.io.ranges import read_ranges
-from daskdeconv.io.vocabulary import Declared
-
-PROBE_BYTES = 2**16
-_WIDTHS = (1, 2, 4, 8)
+from daskdeconv.io.vocabulary import PROBE_BYTES, WIDTHS, Declared, number_type
 
 
 def settle_layout(
@@ -85,7 +82,7 @@ def _encoding(
         width = len(content) / length
     else:
         width = _stored_width(arrays, room, said)
-        if said.compression and not (width in _WIDTHS and (arrays["size"] == arrays["length"] * width).all()):
+        if said.compression and not (width in WIDTHS and (arrays["size"] == arrays["length"] * width).all()):
             if offset + size > file_size:
                 raise _truncated(file, file_size, offset + size)
             raise InputError(
@@ -96,7 +93,7 @@ def _encoding(
     if compressed != bool(said.compression):
         notes.append(f"{what} are {'' if compressed else 'not '}compressed, though the header says otherwise.")
 
-    dtype = _number_type(said, width, content)
+    dtype = number_type(said, width, content[:PROBE_BYTES])
     if dtype is None:
         raise InputError(
             f"{what} are declared as {np.dtype(said.dtypes[0]).name}, but their lengths in bytes and in values agree "
@@ -132,32 +129,4 @@ def _stored_width(arrays: np.ndarray, room: np.ndarray, said: Declared) -> float
         return declared
     if len(stated):
         return float(stated[0]) if len(stated) == 1 else 0
-    return float(spaced[0]) if len(spaced) == 1 and spaced[0] in _WIDTHS[1:] else declared
-
-
-def _number_type(said: Declared, width: float, content: bytes) -> np.dtype | None:
-    if width not in _WIDTHS:
-        return None
-    types, width = [np.dtype(name) for name in said.dtypes], int(width)
-    dtype = next((dtype for dtype in types if dtype.itemsize == width), None)
-    if width < 4:
-        return dtype or (np.dtype(f"<{types[0].kind}{width}") if types[0].kind != "f" else None)
-    dtype = dtype or np.dtype(f"<{types[0].kind}{width}")
-
-    # Whole numbers look denormal as floats, and floats look like billions as whole numbers.
-    bits = np.frombuffer(content, f"<i{width}", len(content) // width)
-    with np.errstate(invalid="ignore"):
-        sizes = np.abs(bits[bits != 0].view(f"<f{width}"))
-    if len(sizes) >= 8 and dtype.kind == "f" and np.mean((sizes > 0) & (sizes < np.finfo(dtype).tiny)) > 0.95:
-        return np.dtype(f"<i{width}") if (bits[bits != 0] > 0).all() and _not_underflow(bits) else dtype
-    if len(sizes) >= 8 and dtype.kind != "f" and ((sizes > 1e-6) & (sizes < 1e12)).all():
-        whole = (sizes == np.rint(sizes)).all()
-        if whole or width == 8 or any(other.kind == "f" for other in types):
-            return np.dtype(f"<f{width}")
-    return dtype
-
-
-def _not_underflow(bits: np.ndarray) -> bool:
-    """The far tail of a simulated peak is denormal too, but it only rises or only falls."""
-    steps = np.diff(bits)
-    return bool((steps > 0).any() and (steps < 0).any())
+    return float(spaced[0]) if len(spaced) == 1 and spaced[0] in WIDTHS[1:] else declared

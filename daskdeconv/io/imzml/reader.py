@@ -14,7 +14,7 @@ from daskdeconv.io.limits import check_grid
 from daskdeconv.io.locations import Location
 from daskdeconv.io.ranges import read_ranges
 from daskdeconv.io.spectra import Source
-from daskdeconv.io.vocabulary import polarities, spectrum_label
+from daskdeconv.io.vocabulary import polarities, spectrum_labels
 
 
 def open_imzml(file: Location, duplicates: str | None) -> Source:
@@ -47,7 +47,7 @@ def open_imzml(file: Location, duplicates: str | None) -> Source:
         places[rows],
         np.result_type(np.float32, *(encodings[kind].dtype for kind in np.unique(intensity["kind"]).tolist())),
         lambda: digest(index.digest, content_digest({binary: details})),
-        label=spectrum_label(index.spectrum_terms) or spectrum_label(content | index.spectrum_terms),
+        labels=spectrum_labels(index.spectrum_terms) or spectrum_labels(content),
         shared_axis=shared,
         lengths=intensity["length"],
         attrs={"name": file.stem, **_metadata(index, notes)},
