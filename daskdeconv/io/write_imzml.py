@@ -85,6 +85,16 @@ def write_centroid_imzml(
         xml.write(part.encode())
 
 
+def is_exported_imzml(head: bytes) -> bool:
+    """Whether a file that starts with these few kilobytes is one of `write_centroid_imzml`."""
+    return b'<software id="daskdeconv"' in head and b'name="peak picking"' in head
+
+
+def xml_text(value: object) -> str:
+    """`value` as text, without the characters that XML cannot hold even when escaped."""
+    return _NOT_XML.sub("\ufffd", str(value))
+
+
 def _param(accession: str, name: str, value: object = "", unit: str = "") -> str:
     vocabulary = accession.partition(":")[0]
     return f'<cvParam cvRef="{vocabulary}" accession="{accession}" name="{name}" value="{value}"{unit and " " + unit}/>'
@@ -114,7 +124,7 @@ def _header(binary: _Binary, attrs: Mapping[str, Any], *, centroided: bool) -> s
         kind, mode = _param("MS:1000128", "profile spectrum"), _param("IMS:1000030", "continuous")
         processing = _param("MS:1000544", "Conversion to mzML")
     external = _param("MS:1000576", "no compression") + _param("IMS:1000101", "external data", "true")
-    sample = quoteattr(_NOT_XML.sub("\ufffd", str(attrs.get("name", "sample"))))
+    sample = quoteattr(xml_text(attrs.get("name", "sample")))
     return f"""<?xml version="1.0" encoding="UTF-8"?>
 <mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1">
 <cvList count="3">

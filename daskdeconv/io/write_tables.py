@@ -1,0 +1,59 @@
+"""Writing a table part by part, as CSV or Parquet."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+
+
+def write_csv(path: Path, parts: Iterable[pd.DataFrame]) -> None:
+    """Write one or more parts with the same columns, in UTF-8. Text that looks like a formula gets an apostrophe."""
+    schema, tables = _as_arrow(parts)
+    with path.open("w", encoding="utf-8", newline="") as text:
+        csv.writer(text, lineterminator="\n").writerow(_as_plain_text(pa.array(schema.names)).to_pylist())
+    with path.open("ab") as file:
+        for table in tables:
+            plain = pa.table([_as_plain_text(column) for column in table.columns], schema.names)
+            pyarrow.csv.write_csv(plain, file, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def is_exported_csv(head: bytes) -> bool:
+    """Whether a file starts with the titles of a table of peaks or of features."""
+    return bool(re.match(rb"(spectrum,)?(mz,height,area,snr|\d+\.\d{4,}(,\d+\.\d{4,}){2,})\b", head))
+
+
+def write_parquet(path: Path, parts: Iterable[pd.DataFrame], metadata: Mapping[str, str]) -> None:
+    """Write one or more parts with the same columns, each as a row group."""
+    schema, tables = _as_arrow(parts)
+    with pyarrow.parquet.ParquetWriter(path, schema.with_metadata(metadata), compression="zstd") as writer:
+        for table in tables:
+            if len(table):
+                writer.write_table(table)
+
+
+def _as_arrow(parts: Iterable[pd.DataFrame]) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    tables = (pa.Table.from_pandas(part, preserve_index=False) for part in parts)
+    first = next(tables)
+    schema = pa.schema((field.name, _plain_type(field.type)) for field in first.schema)
+    return schema, (table.cast(schema) for table in chain([first], tables))
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    """The type of a column's values. An empty column of labels has none, and takes that of text."""
+    if pa.types.is_dictionary(kind):
+        return _plain_type(kind.value_type)
+    is_text = pa.types.is_null(kind) or pa.types.is_large_string(kind) or pa.types.is_binary(kind)
+    return pa.string() if is_text else kind
+
+
+def _as_plain_text(column: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    return pc.replace_substring_regex(column, _FORMULA, r"'\1") if pa.types.is_string(column.type) else column
