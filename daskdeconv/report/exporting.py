@@ -1,0 +1,147 @@
+"""Results in the formats of other tools."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskdeconv.errors import InputError
+from daskdeconv.io.locations import Location, PathOrUrl, locate
+from daskdeconv.io.store import count_statuses
+from daskdeconv.io.store_record import COMPLETE
+from daskdeconv.io.write_imzml import is_exported_imzml, write_centroid_imzml
+from daskdeconv.io.write_tables import is_exported_csv, write_csv, write_parquet
+from daskdeconv.io.write_tiff import write_ome_tiff
+from daskdeconv.io.write_whole import written_whole
+from daskdeconv.model.result import Status
+from daskdeconv.report.results import Result, gather_result
+from daskdeconv.report.rows import feature_lists, feature_names, feature_rows, image_dims, peak_lists, peak_rows
+from daskdeconv.report.wording import counted
+
+_TABLES, _IMZML, _IMAGES = (".csv", ".parquet"), ".imzml", (".tif", ".tiff")
+_PROVENANCE = ("daskdeconv_version", "settings")
+_HEAD_BYTES = 2**16
+
+
+def export(
+    result: PathOrUrl | xr.Dataset | xr.DataArray,
+    file: PathOrUrl,
+    *,
+    features: bool = False,
+    allow_unfinished: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+) -> None:
+    """Write the peaks or the features of a result to a file, in bounded memory, whole or not at all.
+
+    Parameters
+    ----------
+    result
+        A stored result, the Dataset from `run` or `deconvolve`, or the features from `ion_images`.
+    file
+        Its extension chooses the format: ``.csv``, ``.parquet``, ``.imzML`` (centroided), or ``.ome.tif`` for the
+        ion images. An existing file is replaced, unless it may be the measured data.
+    features
+        Write the stored ion images' heights in place of the peaks. A table then has a row per pixel and a column
+        per feature.
+    allow_unfinished
+        Write what an unfinished run has solved so far, which is otherwise refused.
+    storage_options
+        For fsspec, where `result` or `file` is a URL.
+    """
+    target = locate(file, storage_options)
+    if target.suffix not in (*_TABLES, _IMZML, *_IMAGES):
+        raise InputError(f"Cannot tell a format from {target.name!r}. End it with .csv, .parquet, .imzML or .ome.tif.")
+    content: xr.Dataset | xr.DataArray
+    if isinstance(result, xr.DataArray):
+        content = _checked_ions(result)
+    else:
+        gathered = gather_result(result, storage_options)
+        of_features = features or target.suffix in _IMAGES or "peaks" not in gathered.fits
+        content = _stored_ions(gathered) if of_features else gathered.fits
+        _check_pixels(gathered.fits, allow_unfinished)
+
+    if target.suffix in _TABLES:
+        _export_table(content, target)
+    elif target.suffix == _IMZML:
+        _export_imzml(content, target)
+    else:
+        _export_images(content, target)
+
+
+def _checked_ions(ions: xr.DataArray) -> xr.DataArray:
+    if "mz" not in ions.coords or ions["mz"].dims != ("feature",):
+        raise InputError("This DataArray holds no ion images. Export a result, or what ion_images returns.")
+    if not ions.sizes["feature"]:
+        raise InputError("No feature was found, so there is nothing to export. Lower snr, or give an m/z list.")
+    return ions.transpose(..., "feature")
+
+
+def _stored_ions(result: Result) -> xr.DataArray:
+    if result.ions is None:
+        raise InputError("The result has no ion images. Make them with run --ion-images, or with ion_images.")
+    ions = result.ions
+    if not result.fits.attrs.get(COMPLETE, True) and "status" in result.fits:
+        ions = ions.where(result.fits["status"] != Status.PENDING)
+    return _checked_ions(ions.assign_attrs(result.fits.attrs))
+
+
+def _check_pixels(fits: xr.Dataset, allow_unfinished: bool) -> None:
+    """Refuse an unfinished result, and warn of the pixels that an export cannot mark."""
+    # The status of a fit that is yet to be computed would cost a second solve.
+    is_known = "status" in fits and (COMPLETE in fits.attrs or fits["status"].chunks is None)
+    counts = count_statuses(fits["status"]) if is_known else {}
+    if counts.get("pending") or not fits.attrs.get(COMPLETE, True):
+        state = "The result is unfinished" + (f", with {counted(counts['pending'], 'pixel')} pending" if counts else "")
+        if not allow_unfinished:
+            raise InputError(f"{state}. Resume its run, or export what it has with --allow-unfinished.")
+        warnings.warn(f"{state}. Only what is solved is exported.", stacklevel=3)
+    if invalid := counts.get("invalid"):
+        warnings.warn(f"The export leaves out {counted(invalid, 'invalid pixel')}.", stacklevel=3)
+    if stuck := counts.get("not_converged"):
+        warnings.warn(f"The export includes {counted(stuck, 'pixel')} whose fit did not converge.", stacklevel=3)
+
+
+def _export_table(content: xr.Dataset | xr.DataArray, target: Location) -> None:
+    parts = peak_rows(content) if isinstance(content, xr.Dataset) else feature_rows(content)
+    if target.suffix == ".csv" and _is_named_as_a_spectrum(content, target):
+        _refuse_to_replace(target, unless=is_exported_csv)
+    with written_whole(target) as (draft,):
+        if target.suffix == ".csv":
+            write_csv(draft, parts)
+        else:
+            write_parquet(draft, parts, {name: content.attrs[name] for name in _PROVENANCE if name in content.attrs})
+
+
+def _is_named_as_a_spectrum(content: xr.Dataset | xr.DataArray, target: Location) -> bool:
+    if len(content.dims) == 1:
+        return target.stem == content.attrs.get("name")
+    return "spectrum" in content.coords and target.name in np.ravel(content["spectrum"]).tolist()
+
+
+def _export_imzml(content: xr.Dataset | xr.DataArray, target: Location) -> None:
+    binary = target.parent / f"{target.stem}.ibd"
+    replaces_an_export = _refuse_to_replace(target, unless=is_exported_imzml)
+    _refuse_to_replace(binary, unless=lambda _: replaces_an_export)
+    spectra = peak_lists(content) if isinstance(content, xr.Dataset) else feature_lists(content)
+    with written_whole(binary, target) as drafts, drafts[0].open("wb") as ibd, drafts[1].open("wb") as xml:
+        write_centroid_imzml(xml, ibd, spectra, content.attrs)
+
+
+def _refuse_to_replace(file: Location, *, unless: Callable[[bytes], bool]) -> bool:
+    """Whether the file exists. The obvious name for the export of tissue.zarr is that of its raw data."""
+    with file.reading():
+        exists = file.fs.isfile(file.path)
+        if exists and not unless(file.fs.cat_file(file.path, start=0, end=_HEAD_BYTES)):
+            raise InputError(f"{file} exists, and may be the measured data. Give the export another name.")
+    return exists
+
+
+def _export_images(ions: xr.DataArray, target: Location) -> None:
+    dims = image_dims(ions)
+    if len(dims) not in (2, 3):
+        raise InputError(f"This result has the dimensions {dims}, and is no image. Export its features as a table.")
+    with written_whole(target) as (draft,):
+        names = [f"m/z {name}" for name in feature_names(ions["mz"].values)]
+        write_ome_tiff(draft, ions.transpose("feature", *dims), names)

@@ -1,0 +1,122 @@
+"""A look at the fit on a few pixels, before a long run."""
+
+import io
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from daskdeconv.cube.checks import checked_cube
+from daskdeconv.cube.deconvolution import deconvolve, estimate
+from daskdeconv.errors import InputError
+from daskdeconv.io.locations import PathOrUrl, locate
+from daskdeconv.io.sources import open_cube
+from daskdeconv.io.write_whole import written_whole
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.report.fits import Fit, describe_fit
+from daskdeconv.report.pixels import Pixel, find_pixel, pixel_name, spread_pixels
+from daskdeconv.report.plots import busiest_range, draw_fits
+from daskdeconv.settings import Settings
+
+_FORMATS = (".png", ".pdf", ".svg")
+_MOST_PIXELS = 24
+
+
+@dataclass(frozen=True)
+class Preview:
+    """The picture, which a notebook shows, and the settings that it was made with."""
+
+    figure: Figure
+    settings: Settings
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def preview(
+    source: PathOrUrl | xr.DataArray,
+    file: PathOrUrl | None = None,
+    *,
+    pixels: int | Sequence[Any] = 4,
+    zoom: tuple[float, float] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    settings: Settings | None = None,
+    **options: Any,
+) -> Preview:
+    """Plot the data, baseline, fit, peaks and residual of a few pixels, exactly as a run would fit them.
+
+    Parameters
+    ----------
+    source
+        A cube, or anything that `open_cube` reads.
+    file
+        Where to save the picture, as ``.png``, ``.pdf`` or ``.svg``.
+    pixels
+        How many pixels to take from all over the source, or which ones, as in ``[{"x": 3, "y": 5}]``.
+        For a list of spectra, their labels will do.
+    zoom
+        The range of m/z to enlarge. By default, the busiest part of each spectrum.
+    storage_options
+        For fsspec, where `source` or `file` is a URL.
+    settings, **options
+        See `Settings`. What is not given is estimated from the whole source, as by `estimate`.
+
+    Returns
+    -------
+    Preview
+        With the matplotlib ``figure``, and the resolved ``settings`` to pass on to `run`.
+    """
+    target = None if file is None else locate(file, storage_options)
+    if target and target.suffix not in _FORMATS:
+        raise InputError(f"Cannot save a picture as {target.name}. End its name with {', '.join(_FORMATS)}.")
+    given = source if isinstance(source, xr.DataArray) else open_cube(source, storage_options=storage_options)
+    cube = checked_cube(given)
+    mz = cube["mz"].values
+    span = None if zoom is None else _checked_zoom(zoom, mz)
+    with ExitStack() as stack:
+        drafts = stack.enter_context(written_whole(target)) if target else []
+        chosen = _choose_pixels(cube, pixels)
+        resolved = estimate(given, settings=settings, **options)
+        fits = [_fit_pixel(cube, pixel, resolved) for pixel in chosen]
+        zooms = [span or busiest_range(fit, mz, fwhm_at(resolved, mz)) for fit in fits]
+        figure = draw_fits(str(cube.attrs.get("name", "Preview")), fits, mz, zooms)
+        if target:
+            figure.savefig(drafts[0], format=target.suffix[1:])
+    return Preview(figure, resolved)
+
+
+def _checked_zoom(zoom: tuple[float, float], mz: np.ndarray) -> tuple[float, float]:
+    try:
+        low, high = np.clip(np.asarray(zoom, float), mz[0], mz[-1])
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise InputError(f"Cannot zoom to {zoom}. Give a low and a high m/z between {mz[0]:g} and {mz[-1]:g}.")
+    return low, high
+
+
+def _choose_pixels(cube: xr.DataArray, pixels: int | Sequence[Any]) -> list[Pixel]:
+    if isinstance(pixels, Mapping | str):
+        pixels = [pixels]
+    count = int(pixels) if isinstance(pixels, int | np.integer) else len(pixels)
+    if not 1 <= count <= _MOST_PIXELS:
+        raise InputError(f"A preview cannot show {count} pixels. Choose from 1 to {_MOST_PIXELS}.")
+    if not isinstance(pixels, int | np.integer):
+        return [find_pixel(cube, wanted) for wanted in pixels]
+    if chosen := spread_pixels(cube, count):
+        return chosen
+    raise InputError("Every spectrum is empty or unmeasured, so there is nothing to show. Check the source.")
+
+
+def _fit_pixel(cube: xr.DataArray, pixel: Pixel, settings: Settings) -> Fit:
+    name, spectrum = pixel_name(cube, pixel), cube[pixel].compute()
+    if spectrum.isnull().all():
+        raise InputError(f"The pixel {name} was not measured. Choose another.")
+    fitted = deconvolve(spectrum, settings=settings).compute(scheduler="synchronous")
+    return describe_fit(name, fitted, settings, spectrum.values)

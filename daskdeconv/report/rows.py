@@ -1,0 +1,98 @@
+"""Peaks and features as streams of table parts or of peak lists, a block of pixels at a time."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskdeconv.cube.table import peak_table
+from daskdeconv.errors import InputError
+from daskdeconv.io.write_imzml import Position
+from daskdeconv.model.result import Status
+from daskdeconv.report.pixels import pixel_blocks
+from daskdeconv.report.results import is_fitted
+
+PeakList = tuple[Position, np.ndarray, np.ndarray]
+_SPATIAL = ("z", "y", "x")
+
+
+def feature_names(mz: np.ndarray) -> list[str]:
+    """Each m/z with four decimals, or with as many more as tell them all apart."""
+    for decimals in range(4, 13):
+        names = [f"{value:.{decimals}f}" for value in mz]
+        if len(set(names)) == len(names):
+            return names
+    raise InputError("Two features have the same m/z. Remove one of them.")
+
+
+def _fitted_blocks(fits: xr.Dataset, variables: list[str]) -> Iterator[xr.Dataset]:
+    """Loaded blocks. A run that was cut short may have written peaks of pixels that are still pending."""
+    fits = fits.assign_coords({dim: fits[dim] for dim in fits["status"].dims})
+    for selection in pixel_blocks(fits["peaks"]):
+        block = fits[[*variables, "status"]][selection].compute()
+        written = block["status"] != Status.PENDING
+        yield block if written.all() else block.where(written).fillna({"status": Status.NOT_MEASURED.value})
+
+
+def peak_rows(fits: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """The parts of `peak_table`."""
+    for block in _fitted_blocks(fits, ["peaks", "peak_offset", "peak_snr"]):
+        yield peak_table(block).compute(scheduler="synchronous")
+
+
+def feature_rows(ions: xr.DataArray) -> Iterator[pd.DataFrame]:
+    """A row for each fitted pixel, with its coordinates and then a column for each feature."""
+    names, dims = feature_names(ions["mz"].values), ions.dims[:-1]
+    for selection in pixel_blocks(ions):
+        heights = ions[selection].values
+        fitted = np.isfinite(heights).any(axis=-1)
+        places = zip(dims, np.argwhere(fitted).T, strict=True)
+        labels = {str(dim): ions[dim].values[selection[dim]][index] for dim, index in places}
+        yield pd.concat([pd.DataFrame(labels), pd.DataFrame(heights[fitted], columns=names)], axis=1)
+
+
+def peak_lists(fits: xr.Dataset) -> Iterator[PeakList]:
+    """Each fitted pixel's imzML position, apexes and heights."""
+    dims, mz = image_dims(fits["peaks"]), fits["mz"].values
+    for block in _fitted_blocks(_with_positions(fits, dims), ["peaks", "peak_offset"]):
+        heights, offsets = (block[name].transpose(*dims, "mz").values for name in ("peaks", "peak_offset"))
+        for index, position in _positions(block, dims, is_fitted(block["status"].transpose(*dims).values)):
+            found = heights[index] > 0
+            yield position, mz[found] + offsets[index][found], heights[index][found]
+
+
+def feature_lists(ions: xr.DataArray) -> Iterator[PeakList]:
+    """Each fitted pixel's imzML position, and the m/z and height of every feature."""
+    dims = image_dims(ions)
+    placed = _with_positions(ions.to_dataset(name="height"), dims)["height"].transpose(*dims, "feature")
+    rising = np.argsort(ions["mz"].values)
+    mz = ions["mz"].values[rising]
+    for selection in pixel_blocks(placed):
+        block = placed[selection]
+        heights = block.values[..., rising]
+        for index, position in _positions(block, dims, np.isfinite(heights).any(axis=-1)):
+            yield position, mz, heights[index]
+
+
+def image_dims(variable: xr.DataArray) -> tuple[Hashable, ...]:
+    """The leading dimensions as depth, rows and columns: by their names if those are z, y and x."""
+    dims = variable.dims[:-1]
+    return tuple(dim for dim in _SPATIAL if dim in dims) if set(dims) <= set(_SPATIAL) else dims
+
+
+def _with_positions(data: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Dataset:
+    """The pixels of an image keep their whole-number coordinates. All others are counted from 1."""
+    if len(dims) > len(_SPATIAL):
+        raise InputError(f"imzML cannot hold the {len(dims)} dimensions {dims}. Select a part, or export a table.")
+    own = [dim for dim in dims if dim in _SPATIAL and dim in data.coords and (data[dim].dtype.kind in "iu")]
+    return data.assign_coords({dim: np.arange(data.sizes[dim]) + 1 for dim in dims if dim not in own})
+
+
+def _positions(
+    block: xr.Dataset | xr.DataArray, dims: tuple[Hashable, ...], wanted: np.ndarray
+) -> Iterator[tuple[tuple[int, ...], Position]]:
+    axes = [block[dim].values.tolist() for dim in dims]
+    for index in np.argwhere(wanted).tolist():
+        x_first = [axis[at] for axis, at in zip(axes, index, strict=True)][::-1]
+        yield tuple(index), (*x_first, *[1] * (2 - len(dims)))
