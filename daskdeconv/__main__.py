@@ -1,0 +1,6 @@
+"""`python -m daskdeconv`."""
+
+from daskdeconv.cli import main
+
+if __name__ == "__main__":
+    main()

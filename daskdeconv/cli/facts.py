@@ -1,0 +1,83 @@
+"""Descriptions of sources and of results, as lines for people."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from daskdeconv.cli.terminal import warn
+from daskdeconv.report.wording import brief, counted, describe_settings, status_name
+from daskdeconv.settings import Settings
+
+_AXES = {
+    "shared": "shared by all spectra",
+    "grid": "one grid, with the stripped zeros put back",
+    "resampled": "resampled onto a common axis",
+    "binned": "binned onto a common axis",
+}
+_SAID_ELSEWHERE = {
+    *("kind", "name", "format", "spectrum_type", "sizes", "pixels", "pixels_measured", "dtype", "bytes"),
+    *("mz_range", "mz_step", "mz_axis", "pixel_size_x_um", "pixel_size_y_um", "assumptions", "source_fingerprint"),
+}
+
+
+def source_facts(source: Mapping[str, Any]) -> dict[str, str]:
+    measured = source["pixels_measured"]
+    steps = dict.fromkeys(map(brief, source["mz_step"]))
+    facts = {
+        "format": f"{source['format']}, {source['spectrum_type']} spectra",
+        "size": f"{_sizes(source)}, {_bytes(source['bytes'])} as {source['dtype']}",
+        "pixels": f"{source['pixels']:,}" + ("" if measured is None else f", of which {measured:,} measured"),
+        "m/z": _mz_range(source) + (f", in steps of {' to '.join(steps)}" if steps else ""),
+        "axis": _AXES.get(source["mz_axis"], source["mz_axis"]),
+    }
+    if sizes := [f"{source[name]:g}" for name in ("pixel_size_x_um", "pixel_size_y_um") if source.get(name)]:
+        facts["pixel size"] = f"{' x '.join(sizes)} µm"
+    others = {name.replace("_", " "): str(value) for name, value in source.items() if name not in _SAID_ELSEWHERE}
+    return facts | {name: f"{value:.200}" for name, value in others.items() if name not in facts}
+
+
+def result_facts(result: Mapping[str, Any]) -> dict[str, str]:
+    facts = {"size": _sizes(result)}
+    if result["mz_range"]:
+        facts["m/z"] = _mz_range(result)
+    if "status" in result:
+        counts = {status_name(name): count for name, count in result["status"].items()}
+        facts["pixels"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count or name == "solved")
+    if "settings" in result:
+        chosen = describe_settings(Settings(**result["settings"]))
+        usual = describe_settings(Settings())
+        facts |= {name: value for name, value in chosen.items() if value != usual.get(name) or name == "snr"}
+    if "ions" in result["groups"]:
+        facts["ion images"] = "in the group ions"
+    return facts
+
+
+def store_state(store: Mapping[str, Any]) -> str:
+    if store["complete"]:
+        return "complete"
+    return (
+        f"unfinished: {store['pixels_pending']:,} of {counted(store['pixels'], 'pixel')} are pending, in "
+        f"{store['blocks_pending']:,} of {counted(store['blocks'], 'block')}. Run the same command again to resume."
+    )
+
+
+def warn_of_failed_pixels(counts: Mapping[str, int]) -> None:
+    if invalid := counts.get("invalid"):
+        warn(f"{counted(invalid, 'pixel')} had infinite or too many missing values. The variable status marks them.")
+    if stuck := counts.get("not_converged"):
+        warn(f"The fit of {counted(stuck, 'pixel')} did not converge. The report shows the worst fits.")
+
+
+def _sizes(description: Mapping[str, Any]) -> str:
+    return " x ".join(f"{size:,} {dim}" for dim, size in description["sizes"].items())
+
+
+def _mz_range(description: Mapping[str, Any]) -> str:
+    return "{:.7g} to {:.7g}".format(*description["mz_range"])
+
+
+def _bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{brief(count)} {unit}"
+        count /= 1000
+    return f"{brief(count)} TB"

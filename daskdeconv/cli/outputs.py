@@ -1,0 +1,93 @@
+"""The commands that make a picture, a page or a file for another tool."""
+
+from typing import Any
+
+import click
+
+from daskdeconv.cli.flags import Command, flag, one_or_many, reader_flags, sources_argument, storage_flag
+from daskdeconv.cli.setting_flags import as_flags, setting_flags, take_settings
+from daskdeconv.cli.terminal import command_line, say, say_facts
+
+
+def _read_pixel(text: str) -> dict[str, str] | str:
+    pairs = [part.partition("=") for part in text.split(",")]
+    return {name.strip(): value.strip() for name, _, value in pairs} if all(pair[1] for pair in pairs) else text
+
+
+@click.command(cls=Command)
+@sources_argument
+@click.option("--output", "-o", metavar="FILE", default="preview.png", show_default=True, help="A .png, .pdf or .svg.")
+@click.option(
+    "--pixel",
+    "pixels",
+    metavar="x=X,y=Y|LABEL",
+    multiple=True,
+    help="A pixel to show. Repeat it for more. By default, four from all over the source.",
+)
+@click.option("--zoom", nargs=2, type=float, metavar="LOW HIGH", help="The m/z to enlarge. By default, the busiest.")
+@storage_flag
+@setting_flags
+@reader_flags
+def preview(
+    sources: tuple[str, ...],
+    output: str,
+    pixels: tuple[str, ...],
+    zoom: tuple[float, float] | None,
+    storage_options: dict[str, Any] | None,
+    **options: Any,
+) -> None:
+    """Plot the fit on a few pixels, to choose settings.
+
+    It ends by printing the `run` command that has the same settings.
+    """
+    shape_file, settings = options["shape"], take_settings(options, storage_options)
+
+    from daskdeconv.io.locations import locate, redact
+    from daskdeconv.io.sources import open_cube
+    from daskdeconv.model.fitting import kernels_are_cached
+    from daskdeconv.report import previewing
+    from daskdeconv.report.wording import describe_settings
+
+    cube = open_cube(one_or_many(sources), storage_options=storage_options, **options)
+    if not kernels_are_cached():
+        say("Compiling the solver. This happens once after installing.", err=True)
+    chosen = {"pixels": [_read_pixel(text) for text in pixels]} if pixels else {}
+    shown = previewing.preview(cube, output, zoom=zoom, storage_options=storage_options, **chosen, **settings)
+    reading = [word for name, value in options.items() if value is not None for word in (flag(name), value)]
+    words = ["run", *sources, "result.zarr", *as_flags(shown.settings, profile_file=shape_file), *reading]
+    say_facts(describe_settings(shown.settings))
+    say(f"The picture is in {locate(output, storage_options)}")
+    say(f"To run with these settings{', add your storage options to' if storage_options else ''}:")
+    say(f"  {command_line([redact(word) for word in words])}")
+
+
+@click.command(cls=Command)
+@click.argument("result")
+@click.argument("file", required=False)
+@storage_flag
+def report(result: str, file: str | None, storage_options: dict[str, Any] | None) -> None:
+    """Write one self-contained HTML page about a result.
+
+    Without FILE, the page lies beside RESULT and has its name.
+    """
+    from daskdeconv.report.page import write_report
+
+    say(f"The report is in {write_report(result, file, storage_options=storage_options)}")
+
+
+@click.command(cls=Command)
+@click.argument("result")
+@click.argument("file")
+@click.option("--features", is_flag=True, help="Export the heights of the ion images, in place of the peaks.")
+@click.option("--allow-unfinished", is_flag=True, help="Export what an unfinished run has solved so far.")
+@storage_flag
+def export(result: str, file: str, **options: Any) -> None:
+    """Write peaks, features or ion images for other tools.
+
+    The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or .ome.tif for the ion images.
+    """
+    from daskdeconv.io.locations import locate
+    from daskdeconv.report import exporting
+
+    exporting.export(result, file, **options)
+    say(f"The export is in {locate(file, options['storage_options'])}")
