@@ -8,10 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from zarr.storage import LocalStore
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store_objects import Objects
+from daskdeconv.io.store_objects import Objects, patiently
 from daskdeconv.io.store_record import COMPLETE, FORMAT, Record, finished_blocks, read_record, root_attributes
 
 StorageOptions = Mapping[str, Any] | None
@@ -37,9 +38,10 @@ def _checked_state(location: Location) -> tuple[Record, dict[str, Any]]:
 
 def _open(location: Location, group: str | None = None) -> xr.Dataset:
     with location.reading():
-        dataset = xr.open_zarr(
-            location.url, group=group, chunks=None, consolidated=True, storage_options=location.storage_options
-        )
+        options = {"group": group, "consolidated": True, "storage_options": location.storage_options}
+        # As text, a local path that holds "::" would be taken for a URL.
+        store = LocalStore(location.path, read_only=True) if location.is_local else location.url
+        dataset = patiently(lambda: xr.open_zarr(store, chunks=None, **options))
     dataset.encoding["source"] = str(location)
     for name, array in list(dataset.data_vars.items()):
         chunks = array.encoding.get("shards") or array.encoding["chunks"]  # a task per object, not per inner chunk

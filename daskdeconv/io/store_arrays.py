@@ -9,7 +9,7 @@ import numcodecs
 import numpy as np
 
 CHUNKS_PER_SHARD = 32
-_NARROWEST_CHUNK = 256
+_SMALLEST_CHUNK = 2**14  # values
 _MOSTLY_ZERO = {"peaks", "peak_offset", "peak_snr"}
 
 
@@ -65,7 +65,8 @@ class StoredArray:
     @property
     def _width(self) -> int:
         length = self.length or 1
-        return -(-length // min(CHUNKS_PER_SHARD, -(-length // _NARROWEST_CHUNK)))
+        chunks = math.prod(self.grid.block_shape) * length // _SMALLEST_CHUNK
+        return -(-length // max(1, min(chunks, CHUNKS_PER_SHARD)))
 
     @property
     def _is_dense(self) -> bool:

@@ -10,6 +10,8 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from glob import has_magic
 from pathlib import Path
 from typing import TypeVar
 
@@ -62,15 +64,15 @@ def patiently(action: Callable[[], T], patience: float = PATIENCE_SECONDS) -> T:
 
 def _write_file(path: Path, content: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
+    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
     try:
-        with partial.open("wb") as file:
+        with draft.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())  # else a block's marker could outlive its data in a power cut
-        partial.replace(path)
+        draft.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True)
@@ -118,19 +120,26 @@ class Objects:
         """Delete objects and folders, in order."""
         for key in keys:
             with suppress(FileNotFoundError):
-                patiently(lambda key=key: self._delete(self._path(key)), self.patience)  # type: ignore[misc]
+                patiently(partial(self._delete, self._path(key)), self.patience)
 
     def _delete(self, path: str) -> None:
         fs = self.location.fs
         fs.invalidate_cache()
         if self.location.is_local:
             fs.rm(path, recursive=True)
+            return
+        if has_magic(path):  # which `rm` would take for a pattern
+            for found in fs.find(path):
+                fs.rm_file(found)
         elif paths := fs.find(path):
             fs.rm(paths)
+        if not fs.async_impl:
+            for folder in sorted(fs.find(path, withdirs=True), reverse=True):
+                fs.rmdir(folder)
 
     def sweep(self, folders: Iterable[str]) -> None:
         """Delete the half-written files that killed writers left. Object stores have none."""
         if self.location.is_local:
             for folder in folders:
-                for partial in Path(self._path(folder)).rglob(f"*{PARTIAL}"):
-                    partial.unlink(missing_ok=True)
+                for draft in Path(self._path(folder)).rglob(f"*{PARTIAL}"):
+                    draft.unlink(missing_ok=True)

@@ -9,6 +9,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from daskdeconv.cube.mapping import SPECTRA, PixelMap
+from daskdeconv.errors import InputError
 from daskdeconv.io.store_arrays import StoredArray
 from daskdeconv.io.store_objects import Objects, is_transient
 from daskdeconv.io.store_record import Record, read_record
@@ -26,8 +27,8 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: BaseException, *, of_target: bool = False) -> Self:
-        cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
-        return cls(cause, is_transient(error), of_target)
+        cause = str(error) if isinstance(error, RunError | InputError) else f"{type(error).__name__}: {error}"
+        return cls(cause.rstrip("."), is_transient(error), of_target)
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,14 +41,14 @@ class BlockWriter:
     arrays: Mapping[str, StoredArray]
     summarised: bool
 
-    def write(self, block: int, spectra: np.ndarray, cutoffs: tuple[float, ...]) -> list[tuple[int, float]] | Failure:
+    def write(self, block: int, cutoffs: tuple[float, ...], spectra: np.ndarray) -> list[tuple[int, float]] | Failure:
         """Write a block, and return the kind and rank of the examples in its marker."""
         try:
             contents, tally = self._encode(block, spectra, cutoffs)
         except Exception as error:
-            return Failure.of(error)
+            return Failure.of(error)._replace(transient=False)  # a step's own errors are not the network's
         try:
-            self._check_record()
+            self.check_record()
             # The status goes last, so that a pixel which is no longer pending has all its values.
             self.objects.write({key: value for key, value in contents.items() if not key.startswith("status/")})
             self.objects.write({key: value for key, value in contents.items() if key.startswith("status/")})
@@ -69,8 +70,8 @@ class BlockWriter:
             contents |= array.encode(block, results[name].reshape(spectra.shape[:-1] + trailing))
         return contents, Tally.of_block(self.record.grid.pixels(block), results, cutoffs) if self.summarised else None
 
-    def _check_record(self) -> None:
-        # A task can outlive its client, and must not write into the run that has replaced its own.
+    def check_record(self) -> None:
+        """Refuse to write into a run that has replaced this one, as a task that outlived its client would."""
         found = read_record(self.objects)
         if found is None or found.digest != self.record.digest:
             raise RunError("The store was moved, deleted or overwritten during the run")

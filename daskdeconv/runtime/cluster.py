@@ -15,7 +15,6 @@ from dask.utils import parse_timedelta
 from distributed import Client, Future
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import redact
 from daskdeconv.runtime.errors import SchedulerLostError
 from daskdeconv.runtime.local import default_threads, local_client
 from daskdeconv.runtime.options import RunOptions
@@ -52,15 +51,13 @@ def _address_in(file: Path, reporter: Reporter) -> str:
 
 
 def _join(address: str, reporter: Reporter) -> Client:
-    reporter.note(f"Connecting to the scheduler at {redact(address)}.")
+    reporter.note(f"Connecting to the scheduler at {address}.")
     try:
         return Client(address)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
-            redact(
-                f"Cannot reach a dask scheduler at {address} ({str(error).rstrip('.')}). "
-                "Check that it is running, its address, and dask's TLS settings if it uses them."
-            )
+            f"Cannot reach a dask scheduler at {address} ({str(error).rstrip('.')}). "
+            "Check that it is running, its address, and dask's TLS settings if it uses them."
         ) from None
 
 
@@ -82,9 +79,13 @@ def connect(options: RunOptions, reporter: Reporter) -> Iterator[Client]:
         yield client
 
 
+def lost_scheduler() -> SchedulerLostError:
+    return SchedulerLostError("The connection to the scheduler was lost, or it cancelled the work.")
+
+
 def check_connection(client: Client) -> None:
     if client.status != "running":
-        raise SchedulerLostError("The connection to the scheduler was lost.")
+        raise lost_scheduler()
 
 
 def count_threads(client: Client) -> int:
@@ -92,7 +93,7 @@ def count_threads(client: Client) -> int:
     try:
         return sum(client.nthreads().values())
     except (OSError, CancelledError, AttributeError):  # the last, if the client drops its scheduler meanwhile
-        raise SchedulerLostError("The connection to the scheduler was lost.") from None
+        raise lost_scheduler() from None
 
 
 def result_of(future: Future, client: Client, reporter: Reporter) -> Any:
@@ -102,7 +103,7 @@ def result_of(future: Future, client: Client, reporter: Reporter) -> Any:
         try:
             return future.result(timeout=4 * POLL_SECONDS)
         except CancelledError:
-            raise SchedulerLostError("The scheduler was lost, or it cancelled the work.") from None
+            raise lost_scheduler() from None
         except TimeoutError:
             if future.status == "error":
                 raise

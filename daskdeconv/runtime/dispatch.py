@@ -3,28 +3,27 @@
 import heapq
 import queue
 import time
-import uuid
 from collections import Counter
-from collections.abc import Iterable
-from concurrent.futures import CancelledError
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import reduce
+from typing import Any
 
-from dask.task_spec import Task
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, as_completed
 
 from daskdeconv.io.store_arrays import Grid
 from daskdeconv.io.store_objects import PATIENCE_SECONDS, back_off
 from daskdeconv.runtime.blocks import BlockWriter, Failure
-from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, result_of
-from daskdeconv.runtime.errors import SchedulerLostError
+from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
 from daskdeconv.runtime.feeding import Feeder
 from daskdeconv.runtime.progress import Reporter
 from daskdeconv.runtime.summary import Leaders, Tally
 
 ATTEMPTS = 3  # of a block whose error is not transient
 BLOCKS_PER_THREAD = 2
-REFUSED_WRITES = 8  # in a row, after which the target is taken to be broken
+BATCH_BYTES_PER_THREAD = 64 * 2**20
+REFUSALS = 8  # blocks in a row that storage would not take or give, after which going on is pointless
+_BEYOND_BAD_LUCK = 16  # failed blocks, after which no more are tried twice
 _TALLIES_PER_TASK = 64
 _TALLY_TASKS = 32
 
@@ -35,31 +34,28 @@ class Dispatcher:
     def __init__(self, client: Client, writer: Future, feeder: Feeder, grid: Grid, reporter: Reporter) -> None:
         self._client, self._writer, self._feeder, self._grid, self._reporter = client, writer, feeder, grid, reporter
         self._running: dict[Future, int] = {}
-        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._ended = as_completed(loop=client.loop, with_results=True, raise_errors=False)
         self._retries: list[tuple[float, int]] = []  # a heap of when, and which block
         self._attempts: Counter[int] = Counter()
         self._first_failed: dict[int, float] = {}
         self._leaders = Leaders()
-        self._batches = self._refused = self._threads = 0
+        self._submissions = self._refused = self._threads = 0
         self._threads_counted = -float("inf")
         self.failures: dict[int, Failure] = {}
 
     def run(self, blocks: Iterable[int]) -> None:
         """Write the blocks. Those that keep failing end up in `failures`."""
-        batches = self._feeder.batches(self._grid, blocks)
+        batches = self._feeder.batches(self._grid, blocks, lambda: BATCH_BYTES_PER_THREAD * max(self._threads, 2))
         try:
-            while self._refused < REFUSED_WRITES:
+            while self._refused < REFUSALS:
                 self._count_threads()
-                while len(self._running) + len(self._retries) <= BLOCKS_PER_THREAD * max(self._threads, 1):
-                    if not (batch := next(batches, None)):
-                        break
-                    self._submit(batch)
-                while self._retries and self._retries[0][0] <= time.monotonic():
-                    self._submit([heapq.heappop(self._retries)[1]])
+                if due := self._due(batches):
+                    self._submit(due)
                 if not self._running and not self._retries:
                     return
                 self._reporter.advance(self._collect(), self._threads)
         finally:
+            self._ended.clear()
             for future in self._running:
                 future.release()
 
@@ -68,28 +64,33 @@ class Dispatcher:
         if time.monotonic() - self._threads_counted >= 1:
             self._threads, self._threads_counted = count_threads(self._client), time.monotonic()
 
+    def _due(self, batches: Iterator[list[int]]) -> list[int]:
+        # Blocks that wait for a retry count as in flight, so a throttling store sees the run slow down.
+        room = BLOCKS_PER_THREAD * max(self._threads, 1) - len(self._running) - len(self._retries)
+        blocks: list[int] = []
+        while len(blocks) <= room and (batch := next(batches, None)):
+            blocks += batch
+        while self._retries and self._retries[0][0] <= time.monotonic():
+            blocks.append(heapq.heappop(self._retries)[1])
+        return blocks
+
     def _submit(self, blocks: list[int]) -> None:
-        name = uuid.uuid4().hex
-        graph, inputs = self._feeder.read([self._grid.region(block) for block in blocks], name)
-        keys = [(f"write-{name}", block) for block in blocks]
-        for key, spectra in zip(keys, inputs, strict=True):
-            graph[key] = Task(key, BlockWriter.write, self._writer, key[1], spectra, self._leaders.cutoffs)
-        self._batches += 1
-        futures = self._client.get(graph, keys, sync=False, priority=-self._batches)
-        for future, block in zip(futures, blocks, strict=True):
-            self._running[future] = block
-            future.add_done_callback(self._ended.put)
+        self._submissions += 1
+        calls = [(self._grid.region(block), (self._writer, block, self._leaders.cutoffs)) for block in blocks]
+        futures = self._feeder.submit(self._client, BlockWriter.write, calls, priority=-self._submissions)
+        self._running |= zip(futures, blocks, strict=True)
+        self._ended.update(futures)
 
     def _collect(self) -> int:
         """Wait briefly for blocks to end, and return the number of pixels that they wrote."""
         ended = []
         with suppress(queue.Empty):
-            ended.append(self._ended.get(timeout=POLL_SECONDS))
+            ended.append(self._ended.queue.get(timeout=POLL_SECONDS))
             while True:
-                ended.append(self._ended.get_nowait())
+                ended.append(self._ended.queue.get_nowait())
         pixels = 0
-        for future in ended:
-            outcome, block = self._outcome(future), self._running.pop(future)
+        for future, result in ended:
+            outcome, block = _outcome(result), self._running.pop(future)
             future.release()
             if isinstance(outcome, Failure):
                 self._fail(block, outcome)
@@ -99,31 +100,22 @@ class Dispatcher:
                 pixels += self._grid.size(block)
         return pixels
 
-    def _outcome(self, future: Future) -> list[tuple[int, float]] | Failure:
-        try:
-            return result_of(future, self._client, self._reporter)
-        except (SchedulerLostError, CancelledError):
-            raise
-        except KilledWorker:
-            return Failure("The workers that took it died, perhaps for lack of memory")
-        except Exception as error:
-            check_connection(self._client)
-            return Failure.of(error)
-
     def _fail(self, block: int, failure: Failure) -> None:
         now = time.monotonic()
         self._attempts[block] += 1
         if failure.of_target:  # the worker has already been patient
-            self._refused += 1
             again = False
         elif failure.transient:
             again = now - self._first_failed.setdefault(block, now) < PATIENCE_SECONDS
         else:
-            again = self._attempts[block] < ATTEMPTS
+            again = self._attempts[block] < ATTEMPTS and len(self.failures) < _BEYOND_BAD_LUCK
         if again:
             heapq.heappush(self._retries, (now + back_off(self._attempts[block] - 1), block))
-        else:
-            self.failures[block] = failure
+            return
+        if not self.failures:
+            self._reporter.note(f"A block failed, and the others go on: {failure.cause:.300}")
+        self.failures[block] = failure
+        self._refused += failure.of_target or failure.transient
 
     def tally(self) -> Tally:
         """Merge the tallies of all blocks on the workers, in an order that depends only on the grid."""
@@ -132,3 +124,14 @@ class Dispatcher:
         parts = [range(start, min(start + step, count)) for start in range(0, count, step)]
         tallies = [self._client.submit(BlockWriter.tally, self._writer, part, pure=False) for part in parts]
         return result_of(self._client.submit(reduce, Tally.merged, tallies), self._client, self._reporter)
+
+
+def _outcome(result: Any) -> list[tuple[int, float]] | Failure:
+    """Make sense of what `as_completed` gives: a task's value, the `exc_info` of its error, or its cancellation."""
+    if isinstance(result, list | Failure):
+        return result
+    if not isinstance(result, tuple):
+        raise lost_scheduler()
+    if isinstance(result[1], KilledWorker):
+        return Failure("The workers that took it died, perhaps for lack of memory")
+    return Failure.of(result[1])

@@ -1,25 +1,26 @@
 """The tasks that read parts of a lazy cube, cut from its graph at a cost that does not grow with the cube."""
 
 import math
+import uuid
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate, groupby, islice, product
+from itertools import accumulate, count, groupby, islice, product
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
 from dask.blockwise import Blockwise, optimize_blockwise
 from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
+from distributed import Client, Future
 
 from daskdeconv.io.store_arrays import Grid
 
 Region = tuple[slice, ...]
 Graph = dict[Key, Any]
-
-BATCH_BYTES = 256 * 2**20
 
 
 def _cut(chunk: Any, part: Region) -> np.ndarray:
@@ -41,10 +42,11 @@ def _shifted(region: Region, origin: Sequence[int]) -> Region:
 
 
 class Feeder:
-    """Makes small graphs that read regions of an array with any chunks."""
+    """Hands regions of an array with any chunks to tasks on the workers."""
 
     def __init__(self, data: da.Array) -> None:
         self._data = data
+        self._name, self._serials = uuid.uuid4().hex, count()
         self._edges = [[0, *accumulate(sizes)] for sizes in data.chunks]
         self._graph = optimize_blockwise(data.dask, keys=[(data.name, *[0] * data.ndim)])
         self._layers = [self._graph.layers[name] for name in reversed(self._graph._toposort_layers())]
@@ -53,15 +55,15 @@ class Feeder:
         axes = zip(self._edges, region, strict=False)
         return [range(bisect_right(edges, part.start) - 1, bisect_left(edges, part.stop)) for edges, part in axes]
 
-    def batches(self, grid: Grid, blocks: Iterable[int]) -> Iterator[list[int]]:
+    def batches(self, grid: Grid, blocks: Iterable[int], most_bytes: Callable[[], int]) -> Iterator[list[int]]:
         """Blocks in groups of bounded size that start in the same chunks, which are then read once for the group."""
 
         def first_chunk(block: int) -> list[int]:
             return [chunks.start for chunks in self._chunks_in(grid.region(block))]
 
-        most = max(1, BATCH_BYTES // (math.prod(grid.block_shape) * self._data.shape[-1] * self._data.itemsize))
+        block_bytes = math.prod(grid.block_shape) * self._data.shape[-1] * self._data.itemsize
         for _, neighbours in groupby(sorted(blocks, key=first_chunk), first_chunk):
-            while batch := list(islice(neighbours, most)):
+            while batch := list(islice(neighbours, max(1, most_bytes() // block_bytes))):
                 yield batch
 
     def middle_channels(self) -> slice:
@@ -69,15 +71,31 @@ class Feeder:
         middle = (len(self._edges[-1]) - 1) // 2
         return slice(*self._edges[-1][middle : middle + 2])
 
-    def read(self, regions: Sequence[Region], name: str) -> tuple[Graph, list[Task]]:
-        """A graph, and for each region a task to nest that gives its values. Without channels, it has them all."""
-        channels = slice(0, self._data.shape[-1])
-        graph: Graph = {}
-        joins = [self._add_pieces(graph, (*region, channels)[: self._data.ndim], name) for region in regions]
-        chunks = {key for task in graph.values() for key in task.dependencies}
-        return graph | self._subgraph(chunks), joins
+    def submit(
+        self, client: Client, function: Callable[..., Any], calls: Sequence[tuple[Region, tuple]], priority: int = 0
+    ) -> list[Future]:
+        """Call ``function(*arguments, values)`` for each region and its arguments."""
+        graph, keys = self.graph(function, calls)
+        # The chunks of a cube that is held in memory have no other way to travel.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TB"}):
+            return client.get(graph, keys, sync=False, priority=priority)
 
-    def _add_pieces(self, graph: Graph, region: Region, name: str) -> Task:
+    def graph(self, function: Callable[..., Any], calls: Sequence[tuple[Region, tuple]]) -> tuple[Graph, list[Key]]:
+        """The graph that `submit` sends, and the key of each call. A region without channels has them all."""
+        channels = slice(0, self._data.shape[-1])
+        pieces: Graph = {}
+        tasks: Graph = {}
+        for region, arguments in calls:
+            values = self._add_pieces(pieces, (*region, channels)[: self._data.ndim])
+            key = self._new_key(function.__name__)
+            tasks[key] = Task(key, function, *arguments, values)
+        chunks = {key for piece in pieces.values() for key in piece.dependencies}
+        return self._subgraph(chunks) | pieces | tasks, list(tasks)
+
+    def _new_key(self, prefix: str) -> Key:
+        return f"{prefix}-{self._name}", next(self._serials)
+
+    def _add_pieces(self, graph: Graph, region: Region) -> Task:
         pieces, places = [], []
         for index in product(*self._chunks_in(region)):
             bounds = [edges[at : at + 2] for edges, at in zip(self._edges, index, strict=True)]
@@ -85,7 +103,7 @@ class Feeder:
                 slice(max(part.start, low), min(part.stop, high))
                 for part, (low, high) in zip(region, bounds, strict=True)
             )
-            key, inside = (f"cut-{name}", len(graph)), _shifted(overlap, [low for low, _ in bounds])
+            key, inside = self._new_key("cut"), _shifted(overlap, [low for low, _ in bounds])
             graph[key] = Task(key, _cut, TaskRef((self._data.name, *index)), inside)
             pieces.append(TaskRef(key))
             places.append(_shifted(overlap, [part.start for part in region]))
@@ -104,11 +122,11 @@ class Feeder:
                 layer = dict(layer.cull(own, ())[0]) if own else {}
             work = [key for key in keys if key in layer]
             while work:
-                if (key := work.pop()) not in graph:
+                keys.discard(key := work.pop())
+                if key not in graph and not isinstance(layer[key], Future):  # which the scheduler already holds
                     graph[key] = task = self._as_task(key, layer[key])
                     work += [dependency for dependency in task.dependencies if dependency in layer]
                     keys |= task.dependencies
-                keys.discard(key)
         return graph
 
     def _as_task(self, key: Key, task: Any) -> Any:

@@ -1,11 +1,9 @@
 """What is checked on a worker before the work starts."""
 
 import math
-import uuid
 
 import numpy as np
 import xarray as xr
-from dask.task_spec import Task
 from distributed import Client
 
 from daskdeconv.errors import InputError
@@ -39,12 +37,8 @@ def sample_source(client: Client, cube: xr.DataArray, feeder: Feeder, reporter: 
     regions = [(*(slice(at, at + 1) for at in np.unravel_index(pixel, cube.shape[:-1])), channels) for pixel in pixels]
 
     def read() -> list[str | None]:
-        name = uuid.uuid4().hex
-        graph, inputs = feeder.read(regions, name)
-        keys = [(f"sample-{name}", index) for index in range(len(inputs))]
-        graph |= {key: Task(key, digest, values) for key, values in zip(keys, inputs, strict=True)}
         digests, errors = [], []
-        for future in client.get(graph, keys, sync=False):
+        for future in feeder.submit(client, digest, [(region, ()) for region in regions]):
             try:
                 digests.append(result_of(future, client, reporter))
             except RunError:
@@ -52,6 +46,7 @@ def sample_source(client: Client, cube: xr.DataArray, feeder: Feeder, reporter: 
             except Exception as error:
                 digests.append(None)
                 errors.append(error)
+            future.release()  # or the scheduler would remember the chunk's error for as long as its traceback lives
         if not any(digests):
             raise errors[0]
         return digests
@@ -61,5 +56,5 @@ def sample_source(client: Client, cube: xr.DataArray, feeder: Feeder, reporter: 
     except RunError:
         raise
     except Exception as error:
-        cause = Failure.of(error).cause.rstrip(".")
+        cause = Failure.of(error).cause
         raise InputError(f"A worker cannot read the source ({cause}). {_SHARING}") from None

@@ -38,7 +38,7 @@ def identify(cube: xr.DataArray, *, from_file: bool) -> dict[str, Any]:
     # Arithmetic keeps a cube's attributes, so a fingerprint speaks only for a file's own cube.
     fingerprint = cube.attrs.get("source_fingerprint") if from_file else None
     return {
-        "sizes": " x ".join(f"{size} {dim}" for dim, size in cube.sizes.items()),
+        "sizes": ", ".join(f"{dim}: {size}" for dim, size in cube.sizes.items()),
         "coordinates": digest(*(cube[dim].values for dim in cube.dims)),
         "fingerprint": fingerprint,
         "expression": None if from_file else cube.data.name,

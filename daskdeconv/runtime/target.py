@@ -48,16 +48,6 @@ def _check_reachable(target: Location) -> None:
                 raise InputError(f"The bucket of {target} does not exist. Create it, or check its name.") from None
 
 
-def check_apart(source: Location, target: Location) -> None:
-    """Refuse a target that is the source, holds it, or lies in a store that is the source."""
-    if type(source.fs) is not type(target.fs):
-        return
-    first, second = (Path(place.path).resolve() if place.is_local else Path(place.path) for place in (source, target))
-    is_store = source.fs.exists(f"{source.path}/{ROOT}") or source.fs.exists(f"{source.path}/.zgroup")
-    if first.is_relative_to(second) or (is_store and second.is_relative_to(first)):
-        raise InputError(f"The target {target} overlaps the source {source}, which is never changed. Choose another.")
-
-
 @contextmanager
 def probe(target: Location) -> Iterator[str]:
     """The key of an object that exists for a moment, so that a worker can show that it sees the same place."""

@@ -25,9 +25,10 @@ from daskdeconv.runtime.endings import blocks_failed, explained
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.feeding import Feeder
 from daskdeconv.runtime.options import Job, RunOptions
+from daskdeconv.runtime.overlap import check_apart, locations_in
 from daskdeconv.runtime.planning import plan_blocks
 from daskdeconv.runtime.progress import Reporter
-from daskdeconv.runtime.target import check_apart, claim, inspect_target, publish, tidy
+from daskdeconv.runtime.target import claim, inspect_target, publish, tidy
 from daskdeconv.version import __version__
 
 __all__ = ["Job", "RunOptions", "write_store"]
@@ -96,7 +97,7 @@ class _Run:
             blocks = plan_blocks(cube, cube.shape[-1]).block_shape
             cube = cube.chunk(dict(zip(cube.dims, (*blocks, -1), strict=True)))
         self.cube, self.target, self.job, self.source = cube, target, job, source
-        self.overwrite, self.reporter = options.overwrite, Reporter(shown=options.progress)
+        self.overwrite, self.reporter = options.overwrite, Reporter(self.redact, shown=options.progress)
         self.objects, self.feeder = Objects(target), Feeder(cube.data)
         self.recipe = resuming.through_json({"recipe": job.recipe, "omit": sorted(job.omit)})
         self.identity = resuming.identify(cube, from_file=source is not None)
@@ -118,6 +119,9 @@ class _Run:
         if self.source is not None:
             check_apart(self.source, self.target)
         self.found, complete = inspect_target(self.target)
+        if self.found is not None and self.overwrite:
+            for source in locations_in(self.cube.data.dask):
+                check_apart(source, self.target)
         if self.found is None or self.found.discarded or self.overwrite:
             return
         self.resumed, self.complete, self.begun = self.found, complete, True
@@ -181,6 +185,7 @@ class _Run:
             raise blocks_failed(self.cube, grid, dispatcher.failures, self.redact)
         with self._writing():
             tally = dispatcher.tally() if contents.summarised else None
+            writer.check_record()
             publish(self.objects, contents.layout(complete=True, tally=tally))
         tidy(self.objects, record)
 
@@ -191,7 +196,7 @@ class _Run:
         except (InputError, RunError):
             raise
         except Exception as error:
-            raise RunError(f"Cannot write to {self.target} ({Failure.of(error).cause.rstrip('.')}).") from None
+            raise RunError(f"Cannot write to {self.target} ({Failure.of(error).cause}).") from None
 
 
 def _pickled(writer: BlockWriter) -> bytes:
