@@ -1,0 +1,111 @@
+"""Ion images and alignment, scored on simulated images whose truth is known."""
+
+import argparse
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+import daskdeconv
+from daskdeconv import Pipeline, steps
+from daskdeconv.model.scoring import HIT_FWHM, match_peaks
+from daskdeconv.model.simulation import Instrument
+
+DRIFTS = {"gain": 1.0, "delay": 0.5, "offset": 0.0}  # the power of m/z that each grows with
+
+
+class Image(NamedTuple):
+    cube: xr.DataArray
+    instrument: Instrument
+    ion_mz: np.ndarray  # a faint ion, a rare one, a pair one FWHM apart, and then plain ones
+    heights: np.ndarray  # (pixels, ions)
+
+    @property
+    def fwhm(self) -> np.ndarray:
+        return np.interp(self.ion_mz, self.instrument.mz, self.instrument.fwhm)
+
+
+def simulate_image(
+    seed: int,
+    *,
+    pixels: int = 2_000,
+    instrument: Instrument = Instrument(1_500, (2_000, 4_000), (3.0, 4.5)),  # noqa: B008
+    rare: tuple[float, float] = (0.005, 10),
+    drift: float = 0.0,
+    kind: str = "gain",
+) -> Image:
+    """Ions on a humped baseline. `rare` is one's share of the pixels and its height over the noise.
+
+    Each pixel drifts by up to `drift` peak widths, where that is the most along the axis.
+    """
+    rng, n, mz = np.random.default_rng(seed), instrument.channels, instrument.mz
+    along = np.linspace(0, 1, n)
+    baseline = 150 + 2_000 * np.exp(-4 * along) + 300 * np.exp(-0.5 * ((along - rng.uniform(0.2, 0.8)) / 0.06) ** 2)
+    centres = rng.permutation(np.linspace(0.06, 0.94, 12) + rng.uniform(-0.015, 0.015, 12)) * n
+    centres[3] = centres[2] + instrument.fwhm_channels(centres[2])
+    snr = np.exp(rng.uniform(np.log(5), np.log(100), 12)) * rng.lognormal(0, 0.4, (pixels, 12))
+    snr[:, 0] = rng.permutation(pixels) < pixels / 10
+    snr[:, 1] = rare[1] * (rng.permutation(pixels) < pixels * rare[0])
+    snr[:, 2:4] = rng.uniform(2, 12, 2) * rng.lognormal(0, 0.4, (pixels, 2))
+    heights = snr * instrument.measure(rng, baseline, centres, snr[0]).noise[centres.astype(int)]
+
+    ion_mz = instrument.mz_at(centres)
+    unit = ion_mz ** DRIFTS[kind] / (mz ** DRIFTS[kind] / instrument.fwhm).max()
+    moved = np.interp(ion_mz + rng.uniform(-drift, drift, (pixels, 1)) * unit, mz, np.arange(n))
+    rows = [
+        instrument.measure(rng, baseline * rng.uniform(0.9, 1.1), at, height).intensity
+        for at, height in zip(moved, heights, strict=True)
+    ]
+    return Image(xr.DataArray(np.float32(rows), {"mz": mz}, ("spectrum", "mz")), instrument, ion_mz, heights)
+
+
+class IonScore(NamedTuple):
+    missed: list[int]  # indices of ions
+    false: int
+    error_ratio: float  # the heights' RMS error, over that of a fit told the true positions
+
+
+def score_ions(image: Image) -> IonScore:
+    found = daskdeconv.ion_images(image.cube)
+    true, hit = match_peaks(image.ion_mz, found["mz"].values, HIT_FWHM * image.fwhm)
+    told = daskdeconv.ion_images(image.cube, mz=image.ion_mz)
+    ours, best = (
+        np.std(heights - image.heights[:, true], mean=0) for heights in (found.values[:, hit], told.values[:, true])
+    )
+    return IonScore(sorted({*range(len(image.ion_mz))} - {*true}), found.sizes["feature"] - len(hit), ours / best)
+
+
+def drift_left(image: Image, step: steps.Align, *, absolute: bool = False) -> float:
+    """The RMS scatter of the strong, single peaks after `step`, in widths: about the truth, or about their means."""
+    aligned, mz = Pipeline(step)(image.cube).values, image.instrument.mz
+    errors = []
+    for apex, width in zip(image.ion_mz[4:], image.fwhm[4:], strict=True):
+        near = np.abs(mz - apex) < 3 * width
+        offsets, tried = (mz[near] - apex) / width, np.linspace(-2.5, 2.5, 501)
+        templates = np.exp2(-4 * (offsets[:, None] - tried) ** 2)
+        level = np.vander(offsets, 2)
+        templates -= level @ np.linalg.lstsq(level, templates)[0]
+        shifts = tried[(aligned[:, near] @ (templates / np.linalg.norm(templates, axis=0))).argmax(axis=1)]
+        errors.append(shifts if absolute else shifts - shifts.mean())
+    return float(np.std(errors, mean=0))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a tiny run that only shows that this works")
+    seeds = range(1 if parser.parse_args().quick else 10)
+
+    scores = [score_ions(simulate_image(seed)) for seed in seeds]
+    for name, ions in [("faint ion", {0}), ("rare ion", {1}), ("pair one FWHM apart", {2, 3})]:
+        hits = sum(not ions & {*score.missed} for score in scores)
+        print(f"ion images, {name} found | in {hits} of {len(scores)} images | in all")
+    print(f"ion images, false features in the worst image | {max(score.false for score in scores)} | at most 1")
+    worst = max(score.error_ratio for score in scores)
+    print(f"ion images, height error over a fit told the positions, worst image | {worst:.3f} | at most 1.2")
+    for kind in DRIFTS:
+        left = max(drift_left(simulate_image(seed, pixels=200, drift=2, kind=kind), steps.Align()) for seed in seeds)
+        print(f"alignment of a {kind} of up to 2 widths, RMS left in the worst image | {left:.3f} widths | under 0.1")
+
+
+if __name__ == "__main__":
+    main()

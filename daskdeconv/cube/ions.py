@@ -1,0 +1,101 @@
+"""Ion images: one list of features for the whole image, and their heights in every pixel."""
+
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskdeconv.cube.checks import checked_cube
+from daskdeconv.cube.deconvolution import estimate
+from daskdeconv.cube.mapping import Output, PixelMap, map_pixels, with_whole_spectra
+from daskdeconv.errors import InputError
+from daskdeconv.model.features import Survey, choose_features, survey
+from daskdeconv.model.fitting import fit_heights
+from daskdeconv.settings import Settings
+from daskdeconv.version import __version__
+
+FEATURE, HEIGHT = "feature", "height"
+
+
+def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
+    """A user's list of m/z values as float64, if they differ from each other and lie on the rising axis `mz`."""
+    try:
+        values = np.atleast_1d(np.asarray(positions, np.float64))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise InputError("mz must be a list of one or more finite numbers. Check its values.")
+    if len(outside := values[(values < mz[0]) | (values > mz[-1])]):
+        raise InputError(f"m/z {outside[0]:.10g} lies outside the axis, {mz[0]:.10g} to {mz[-1]:.10g}. Leave it out.")
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"m/z {distinct[counts.argmax()]:.10g} is given more than once. Remove the repeats.")
+    return values
+
+
+def _survey_block(block: np.ndarray, of_rows: "partial[Survey]") -> np.ndarray:
+    totals = np.concatenate(of_rows(block.reshape(-1, block.shape[-1])))
+    return totals.reshape((1,) * (block.ndim - 1) + totals.shape)
+
+
+def find_features(cube: xr.DataArray, settings: Settings) -> np.ndarray:
+    """The rising m/z of the ions in a checked cube, from one pass over it. `settings` are resolved."""
+    mz, spectra = cube["mz"].values, with_whole_spectra(cube)
+    of_rows = dask.delayed(partial(survey, mz=mz, settings=settings), traverse=False)
+    chunks = (*((1,) * count for count in spectra.numblocks[:-1]), (len(Survey._fields) * len(mz),))
+    parts = spectra.map_blocks(_survey_block, of_rows, token="survey", chunks=chunks, meta=np.empty((0,) * cube.ndim))
+    totals = da.sum(parts, axis=tuple(range(cube.ndim - 1))).compute()
+    return choose_features(Survey(*totals.reshape(-1, len(mz))), mz, settings)
+
+
+def _heights(mz: np.ndarray, settings: Settings, features: np.ndarray, spectra: np.ndarray) -> dict[str, np.ndarray]:
+    if not len(features):
+        return {HEIGHT: np.empty((len(spectra), 0), np.float32)}
+    return {HEIGHT: fit_heights(spectra, mz, settings, features)}
+
+
+def heights_map(mz: np.ndarray, settings: Settings, features: np.ndarray) -> PixelMap:
+    """The fit of the features' heights with resolved settings, as a function of pixels."""
+    outputs = {HEIGHT: Output("float32", FEATURE, attrs={"long_name": "peak height"})}
+    attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
+    return PixelMap(partial(_heights, mz, settings, features), outputs, {FEATURE: features}, attrs)
+
+
+def as_ion_images(mapped: xr.Dataset) -> xr.DataArray:
+    """The outcome of a `heights_map`, laid out as in a store."""
+    images = mapped[HEIGHT].drop_vars(FEATURE).assign_coords(mz=(FEATURE, mapped[FEATURE].values))
+    return images.assign_attrs(mapped.attrs | images.attrs)
+
+
+def ion_images(
+    cube: xr.DataArray, *, mz: ArrayLike | None = None, settings: Settings | None = None, **options: Any
+) -> xr.DataArray:
+    """Fit the heights of one list of features in every pixel, jointly with the baseline.
+
+    No threshold applies to a pixel, so an image has no holes where its ion is faint.
+
+    Parameters
+    ----------
+    cube
+        Spectra along the dimension ``mz``, in any dimension order and chunking.
+    mz
+        The m/z of the features. By default they are found at once, by reading the whole cube.
+    settings, **options
+        See `Settings`. What is not given is estimated at once, as by `estimate`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy heights over the cube's pixels and ``feature``, which has the coordinate ``mz``. They are 0 or more, and
+        NaN for a pixel that is invalid or was not measured.
+    """
+    checked = checked_cube(cube)
+    axis = checked["mz"].values
+    given = None if mz is None else checked_positions(mz, axis)
+    resolved = estimate(cube, settings=settings, **options)
+    features = find_features(checked, resolved) if given is None else given
+    return as_ion_images(map_pixels(checked, heights_map(axis, resolved, features)))

@@ -1,0 +1,95 @@
+"""How steps learn in turn, and then become one function of pixels."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from daskdeconv.cube.checks import checked_cube
+from daskdeconv.cube.mapping import SPECTRA, PixelMap
+from daskdeconv.errors import InputError
+from daskdeconv.pipeline.file import to_toml
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting, IonImages
+from daskdeconv.pipeline.intensity_steps import Apply
+from daskdeconv.pipeline.step import Chain, Learned, Spectra, Step
+from daskdeconv.runtime.resuming import through_json
+from daskdeconv.settings import Settings
+
+
+def check_steps(steps: Sequence[object]) -> None:
+    for number, step in enumerate(steps, 1):
+        if not isinstance(step, Step):
+            if isinstance(step, type):
+                remedy = f"Call it: {step.__name__}()."
+            else:
+                remedy = f"Wrap it in steps.{Apply.__name__}." if callable(step) else "Pass steps one by one."
+            raise InputError(f"Item {number} of the pipeline is a {type(step).__name__}, not a step. {remedy}")
+    first_fit = next((at for at, step in enumerate(steps) if isinstance(step, Fitting)), len(steps))
+    match steps[first_fit:]:
+        case [] | [_]:
+            pass
+        case [Deconvolve(), IonImages() as ions]:
+            if ions._has_settings:
+                raise InputError("After Deconvolve, IonImages uses the same settings. Give them to Deconvolve.")
+        case ending:
+            raise InputError(
+                f"A pipeline cannot end in {', '.join(type(step).__name__ for step in ending)}. "
+                "Put Deconvolve, IonImages, or both in that order, after all other steps."
+            )
+
+
+@contextmanager
+def _blaming(step: Step, steps: Sequence[Step]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if all(isinstance(other, Fitting) for other in steps):
+            raise
+        raise InputError(f"In the step {step._keyword}: {error}") from None
+
+
+def select_pixels(steps: Sequence[Step], source: xr.DataArray) -> xr.DataArray:
+    """The source without the pixels that any step drops for their position."""
+    checked_cube(source)
+    for step in steps:
+        with _blaming(step, steps):
+            source = step._select(source)
+    return source
+
+
+def learn(steps: Sequence[Step], source: xr.DataArray, note: Callable[[str], None]) -> list[Learned]:
+    """What each step learns from the spectra as the earlier ones leave them."""
+    spectra, lessons = Spectra.of(source, note), []
+    for step in steps:
+        with _blaming(step, steps):
+            lessons.append(learned := through_json(step._learn(spectra)))
+            spectra = replace(spectra, chain=spectra.chain.then(step._change(spectra.mz, learned)))
+        if isinstance(step, Deconvolve):
+            spectra = replace(spectra, fit_settings=Settings(**learned["settings"]))
+    return lessons
+
+
+def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: np.ndarray) -> dict[str, np.ndarray]:
+    changed = chain(spectra) if chain.changes else spectra
+    return {SPECTRA: changed} | {name: values for fit in fits for name, values in fit.function(changed).items()}
+
+
+def compose(steps: Sequence[Step], cube: xr.DataArray, lessons: Sequence[Learned]) -> PixelMap:
+    """All the steps as one function of the pixels of a checked cube."""
+    chain, fits = Chain.on(cube), []
+    for step, learned in zip(steps, lessons, strict=True):
+        chain = chain.then(step._change(chain.mz, learned))
+        if fit := step._fit(chain.mz, learned):
+            fits.append(fit)
+    recipe = {"pipeline": to_toml(steps)} if steps else {}
+    if not fits:
+        return replace(chain.pixel_map(), attrs=recipe)
+    return PixelMap(
+        partial(_change_and_fit, chain, fits),
+        {name: output for fit in fits for name, output in fit.outputs.items()},
+        {name: axis for fit in fits for name, axis in fit.axes.items()},
+        {name: value for fit in fits for name, value in fit.attrs.items()} | recipe,
+    )

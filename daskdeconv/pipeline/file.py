@@ -1,0 +1,79 @@
+"""Pipelines as TOML, format 1. Reading a file runs none of its content."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from typing import Any
+
+import tomli_w
+
+from daskdeconv.errors import InputError, suggest
+from daskdeconv.pipeline.axis_steps import Align, Crop, Resample
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting, IonImages
+from daskdeconv.pipeline.intensity_steps import Apply, Normalize, Smooth, Transform
+from daskdeconv.pipeline.masking import Mask
+from daskdeconv.pipeline.step import Step
+from daskdeconv.settings import Settings
+
+FORMAT_VERSION = 1
+_KINDS: tuple[type[Step], ...] = (Crop, Mask, Resample, Smooth, Transform, Normalize, Align, Deconvolve, IonImages)
+_STEPS = {kind._keyword: kind for kind in _KINDS}
+_LAYOUT = f'Begin with version = {FORMAT_VERSION}, then give each step as [[steps]] and a line such as step = "crop".'
+
+
+def as_tables(steps: Iterable[Step]) -> list[dict[str, Any]]:
+    return [{"step": step._keyword, **step._options()} for step in steps]
+
+
+def to_toml(steps: Iterable[Step]) -> str:
+    tables = (f"\n[[steps]]\n{_entries(table)}" for table in as_tables(steps))
+    return f"version = {FORMAT_VERSION}\n{''.join(tables)}"
+
+
+def _entries(table: dict[str, Any]) -> str:
+    """The body of a step's table. The library would inline short steps, and so lay out each file differently."""
+    return tomli_w.dumps({"steps": table}).removeprefix("[steps]\n")
+
+
+def from_toml(text: str) -> list[Step]:
+    try:
+        document = tomllib.loads(re.sub("\r\n?", "\n", text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"This is not valid TOML: {error}. Correct that line, with straight quotes around text."
+        ) from None
+    for key in sorted(document.keys() - {"version", "steps"}):
+        raise InputError(f"There is no key {key!r}. {suggest(key, ['version', 'steps'])} {_LAYOUT}")
+    if "version" not in document:
+        raise InputError(f"The version is missing. {_LAYOUT}")
+    if type(version := document["version"]) is not int or version != FORMAT_VERSION:
+        raise InputError(
+            f"The file has the version {version!r}, and this daskdeconv knows only {FORMAT_VERSION}. "
+            "Correct it, or run: pip install --upgrade daskdeconv"
+        )
+    tables = document.get("steps")
+    if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"There is no list of steps. {_LAYOUT}")
+    return [_step(number, table) for number, table in enumerate(tables, 1)]
+
+
+def _step(number: int, table: dict[str, Any]) -> Step:
+    keyword = table.pop("step", None)
+    if not isinstance(keyword, str):
+        raise InputError(f"Step {number} does not say what it is. {_LAYOUT}")
+    if keyword == Apply._keyword:
+        raise InputError(f"Step {number} is a function of your own, which a file cannot hold. Build it in Python.")
+    if keyword not in _STEPS:
+        raise InputError(f"Step {number}: there is no step {keyword!r}. {suggest(keyword, _STEPS)}")
+    kind = _STEPS[keyword]
+    known = kind.model_fields | (Settings.model_fields if issubclass(kind, Fitting) else {})
+    known.pop("settings", None)
+    try:
+        for name, value in table.items():
+            if name not in known:
+                raise InputError(f"there is no option {name!r}. {suggest(name, known)}")
+            if isinstance(value, bool) and known[name].annotation is not bool:  # it would pass for 1 or 0
+                raise InputError(f"{name} cannot be {str(value).lower()}. {known[name].description}")
+        return kind(**table)
+    except InputError as error:
+        raise InputError(f"Step {number} ({keyword}): {error}") from None

@@ -1,0 +1,198 @@
+"""Steps that change intensities, and keep the axis."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from daskdeconv.cube.ions import checked_positions
+from daskdeconv.cube.smoothing import Smoothing
+from daskdeconv.errors import InputError
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.model.whittaker import Penalty, smooth_rows
+from daskdeconv.model.whittaker_selection import cross_validate
+from daskdeconv.pipeline.step import Change, Learned, Spectra, Step
+from daskdeconv.settings import Positive, Settings
+
+
+class Smooth(Step, Smoothing):
+    """Smooth each spectrum, and fill its gaps, with `daskdeconv.whittaker`.
+
+    It takes `lam`, `order` and `tension`. Without `lam`, `daskdeconv.select_smoothing` chooses one for the whole image,
+    by `stride` and `criterion`.
+    """
+
+    _keyword = "smooth"
+
+    def __init__(self, lam: float | None = None, **options: Any) -> None:
+        super().__init__(lam=lam, **options)
+
+    def _learn(self, spectra: Spectra) -> Learned:
+        if self.lam is not None:
+            return {"lam": self.lam}
+        penalty = Penalty(self.order, self.tension)
+        return {"lam": cross_validate(spectra.sample(), penalty, stride=self.stride, criterion=self.criterion).lam}
+
+    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
+        return Change(partial(self._smooth, learned["lam"]), mz)
+
+    def _smooth(self, lam: float, spectra: np.ndarray) -> np.ndarray:
+        smooth = smooth_rows(spectra, lam, Penalty(self.order, self.tension))
+        return np.where(np.isnan(smooth[:, :1]), spectra, smooth)  # a bad pixel stays as it is, for the fit to flag
+
+
+class Transform(Step):
+    """Even out the noise by the square root (``"sqrt"``), or by ``log(1 + x)`` (``"log"``). Signs are kept."""
+
+    _keyword = "transform"
+    method: Literal["sqrt", "log"] = Field(default="sqrt", description="The method is sqrt or log.")
+
+    def __init__(self, method: Literal["sqrt", "log"] = "sqrt", **unknown: Any) -> None:
+        super().__init__(method=method, **unknown)
+
+    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
+        return Change(self._transform, mz)
+
+    def _transform(self, spectra: np.ndarray) -> np.ndarray:
+        return np.copysign({"sqrt": np.sqrt, "log": np.log1p}[self.method](np.abs(spectra)), spectra)
+
+
+def total_ion_count(spectra: np.ndarray) -> np.ndarray:
+    """The sum of each measured spectrum, with its mean in place of missing channels."""
+    with np.errstate(invalid="ignore"):
+        return np.nanmean(spectra, axis=1, dtype=np.float64) * spectra.shape[1]
+
+
+def _root_mean_square(spectra: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.nanmean(np.square(spectra, dtype=np.float64), axis=1))
+
+
+def _reference_height(window: np.ndarray, flanks: list[np.ndarray], spectra: np.ndarray) -> np.ndarray:
+    levels = [np.ma.median(np.ma.masked_invalid(spectra[:, side]), axis=1).filled(np.nan) for side in flanks]
+    return np.fmax.reduce(spectra[:, window], axis=1) - np.mean(levels, axis=0)
+
+
+def _divide(measure: Callable[[np.ndarray], np.ndarray], spectra: np.ndarray) -> np.ndarray:
+    usable = spectra.any(axis=1) & ~np.isinf(spectra).any(axis=1)
+    divisors = np.ones(len(spectra))
+    if usable.any():
+        divisors[usable] = measure(spectra[usable])
+    return spectra / np.where(divisors > 0, divisors, np.nan)[:, np.newaxis]
+
+
+Method = Literal["tic", "rms", "median", "reference"]
+
+
+class Normalize(Step):
+    """Divide each spectrum by a measure of its size, which becomes 1.
+
+    A spectrum of zeros stays as it is. Any other whose measure is not above 0 is dropped, as by a mask.
+
+    Parameters
+    ----------
+    method
+        ``"tic"`` for the sum, ``"rms"``, ``"median"``, or ``"reference"`` for the height of one peak.
+    mz, tolerance
+        The reference peak is the highest channel within `tolerance` of `mz`, measured from the level on both sides.
+        The tolerance is in m/z, and one peak width by default.
+    """
+
+    _keyword = "normalize"
+    method: Method = Field(default="tic", description="The method is tic, rms, median or reference.")
+    mz: float | None = Field(default=None, description="The m/z of the reference peak.")
+    tolerance: Positive | None = Field(default=None, description="How far from mz the peak may lie, in m/z, above 0.")
+
+    def __init__(self, method: Method = "tic", **options: Any) -> None:
+        super().__init__(method=method, **options)
+
+    @model_validator(mode="after")
+    def _check_reference(self) -> Self:
+        if self.method == "reference" and self.mz is None:
+            raise InputError("Normalising to a reference needs its m/z. Give mz.")
+        if self.method != "reference" and (self.mz, self.tolerance) != (None, None):
+            raise InputError(f"mz and tolerance do not apply to the method {self.method}. Use the method reference.")
+        return self
+
+    def _learn(self, spectra: Spectra) -> Learned:
+        learned: Learned = {}
+        if self.mz is not None:
+            apex = checked_positions(self.mz, spectra.mz)
+            learned["tolerance"] = self.tolerance or float(fwhm_at(spectra.estimate(Settings()), apex)[0])
+        if self.method in ("median", "reference"):
+            dropped = np.isnan(self._change(spectra.mz, learned).function(spectra.sample())).all(axis=1)
+            if dropped.mean() > 0.5:
+                raise InputError(f"The {self.method} is not above 0 in most spectra. Choose another, such as tic.")
+        return learned
+
+    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
+        if self.mz is None:
+            measures = {"tic": total_ion_count, "rms": _root_mean_square, "median": partial(np.nanmedian, axis=1)}
+            return Change(partial(_divide, measures[self.method]), mz)  # type: ignore[arg-type]
+        away = (mz - self.mz) / learned["tolerance"]
+        window, *flanks = (np.flatnonzero(np.abs(away - centre) <= 1) for centre in (0, -3, 3))
+        if not len(window) or not (flanks := [side for side in flanks if len(side)]):
+            raise InputError(f"The tolerance leaves no channel at m/z {self.mz:g}, or none beside it. Give another.")
+        return Change(partial(_divide, partial(_reference_height, window, flanks)), mz)
+
+
+class Apply(Step):
+    """Your own function as a step. It cannot be saved to a pipeline file.
+
+    Parameters
+    ----------
+    function
+        Called as ``function(intensity, mz)`` with a float64 copy of one measured spectrum. It returns intensities of
+        the same shape, or all NaN to drop the pixel. It must treat each pixel on its own.
+    name, version
+        What a resumed run compares, since it cannot compare code. Change the version whenever you change the function.
+        The name is the function's own by default.
+    block
+        Call it with many spectra at once, as (pixels, channels).
+    """
+
+    _keyword = "apply"
+    function: Callable[..., Any] = Field(exclude=True, description="It must be a function of intensity and mz.")
+    name: str = Field(min_length=1, description="It is a text that tells this step from others.")
+    version: int | str = Field(default=1, description="The version is a whole number or a text.")
+    block: bool = Field(default=False, description="Whether the function takes a block of spectra.")
+
+    def __init__(self, function: Callable[[np.ndarray, np.ndarray], Any], **options: Any) -> None:
+        own_name = getattr(function, "__name__", "")
+        super().__init__(function=function, **({"name": own_name} if own_name.isidentifier() else {}) | options)
+
+    @model_validator(mode="after")
+    def _check_arguments(self) -> Self:
+        try:
+            if isinstance(self.function, np.ufunc) and self.function.nin != 2:
+                raise TypeError  # it would take mz for its output
+            inspect.signature(self.function).bind("intensity", "mz")
+        except TypeError:
+            raise InputError(f"{self.name} must take two arguments. Define it as f(intensity, mz).") from None
+        except ValueError:
+            pass  # compiled functions may have no signature
+        return self
+
+    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
+        return Change(partial(self._apply, mz), mz)
+
+    def _apply(self, mz: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        own, axis = spectra.astype(np.float64), mz.view()
+        axis.flags.writeable = False
+        return self._call(own, axis) if self.block else np.array([self._call(spectrum, axis) for spectrum in own])
+
+    def _call(self, intensity: np.ndarray, mz: np.ndarray) -> np.ndarray:
+        result = np.asanyarray(self.function(intensity, mz))
+        if result.shape != intensity.shape or result.dtype.kind not in "fiub":
+            raise InputError(
+                f"The step {self.name} returned {result.dtype} of shape {result.shape}. "
+                f"Make it return real numbers of the shape that it was given, {intensity.shape}."
+            )
+        return np.ma.filled(result.astype(np.float64), np.nan)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Apply) and self.function == other.function and super().__eq__(other)
+
+    __hash__ = Step.__hash__

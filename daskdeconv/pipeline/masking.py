@@ -1,0 +1,130 @@
+"""The step that drops pixels."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import Field, field_validator, model_validator
+
+from daskdeconv.errors import InputError, suggest
+from daskdeconv.pipeline.intensity_steps import total_ion_count
+from daskdeconv.pipeline.step import Change, Learned, Step
+from daskdeconv.settings import Options
+
+
+class _Pixels(Options):
+    """A boolean image, in a form that a pipeline file can hold."""
+
+    shape: tuple[int, ...]
+    runs: str = Field(pattern=r"^[0-9\s]+$", description="The lengths of the stretches of dropped and of kept pixels.")
+    dims: tuple[str, ...] | None = None
+    coords: dict[str, tuple[int | float | str, ...]] = Field(default_factory=dict)
+
+    @classmethod
+    def of(cls, keep: Any) -> Self:
+        values = np.asarray(keep)
+        if not values.ndim or values.dtype.kind not in "bfiu" or not np.isin(values, (0, 1)).all():
+            raise InputError("keep must be an array of True and False, one per pixel. Make one by a comparison.")
+        edges = np.flatnonzero(np.diff(values.ravel().astype(bool), prepend=False))
+        runs = " ".join(map(str, np.diff(edges, prepend=0, append=values.size)))
+        if not isinstance(keep, xr.DataArray):
+            return cls(shape=values.shape, runs=runs)
+        coords = {str(dim): keep[dim].values.tolist() for dim in keep.dims if _has_labels(keep, dim)}
+        return cls(shape=values.shape, runs=runs, dims=tuple(map(str, keep.dims)), coords=coords)
+
+    @model_validator(mode="after")
+    def _check_sizes(self) -> Self:
+        sizes = dict(zip(self.dims or (), self.shape, strict=False))
+        if (
+            sum(map(int, self.runs.split())) != math.prod(self.shape)
+            or (self.dims is not None and not len(sizes) == len(self.dims) == len(self.shape))
+            or any(len(labels) != sizes.get(dim) for dim, labels in self.coords.items())
+        ):
+            raise InputError("The runs, dims or coords of keep do not fit its shape. Save the pipeline again.")
+        return self
+
+    def on(self, pixels: xr.DataArray) -> xr.Variable:
+        """Matched to the pixels of a cube: by their labels where both have them, and else by position."""
+        dims = pixels.dims if self.dims is None else self.dims
+        if len(dims) != len(self.shape) or not set(dims) <= set(pixels.dims):
+            raise InputError(f"keep is over {self.dims or self.shape}, and the pixels over {pixels.dims}. Match them.")
+        places = [self._places(pixels, str(dim), size) for dim, size in zip(dims, self.shape, strict=True)]
+        flat = np.ravel_multi_index(np.ix_(*places), self.shape)
+        return xr.Variable(dims, np.searchsorted(np.cumsum(list(map(int, self.runs.split()))), flat, "right") % 2 == 1)
+
+    def _places(self, pixels: xr.DataArray, dim: str, size: int) -> list[int]:
+        labels = pixels[dim].values.tolist() if dim in self.coords and _has_labels(pixels, dim) else None
+        if labels is None or tuple(labels) == self.coords[dim]:
+            if pixels.sizes[dim] != size:
+                raise InputError(f"keep has {size} pixels along {dim}, and the cube {pixels.sizes[dim]}. Match them.")
+            return list(range(size))
+        place = {label: index for index, label in enumerate(self.coords[dim])}
+        if missing := [label for label in labels if label not in place]:
+            raise InputError(f"keep says nothing of {dim} = {missing[0]!r}. Give one that covers the whole cube.")
+        return [place[label] for label in labels]
+
+
+def _has_labels(array: xr.DataArray, dim: Any) -> bool:
+    return dim in array.coords and isinstance(array[dim].values.flat[0], np.number | str)
+
+
+class Mask(Step):
+    """Drop pixels, which then count as not measured. A pixel is kept if it meets every condition that is given.
+
+    Parameters
+    ----------
+    keep
+        A boolean image. A DataArray is matched to the cube by its coordinates, and a plain array by position.
+    region
+        The range of coordinates to keep, both ends included, as in ``{"x": (10, 80), "y": (1, 40)}``.
+    min_tic
+        The least sum of a spectrum, as the earlier steps leave it.
+    """
+
+    _keyword = "mask"
+    keep: _Pixels | None = Field(default=None, description="It is an array of True and False, one per pixel.")
+    region: dict[str, tuple[float, float]] | None = Field(
+        default=None,
+        min_length=1,
+        description="It gives the lowest and highest value of coordinates, as in x = [10, 80].",
+    )
+    min_tic: float | None = Field(default=None, description="The least sum of a spectrum that is kept.")
+
+    def __init__(self, keep: Any = None, **options: Any) -> None:
+        super().__init__(keep=keep if keep is None or isinstance(keep, dict | _Pixels) else _Pixels.of(keep), **options)
+
+    @field_validator("region")
+    @classmethod
+    def _check_region(cls, region: dict[str, tuple[float, float]] | None) -> Any:
+        if region and "mz" in region:
+            raise InputError("Mask drops whole pixels. Use Crop for a range of m/z.")
+        return region
+
+    @model_validator(mode="after")
+    def _check_conditions(self) -> Self:
+        if not self._options():
+            raise InputError("Mask needs a condition. Give keep, region or min_tic.")
+        return self
+
+    def _select(self, cube: xr.DataArray) -> xr.DataArray:
+        if self.keep is None and self.region is None:
+            return cube
+        pixels = cube.isel(mz=0, drop=True)
+        kept = self.keep.on(pixels) if self.keep else xr.Variable((), True)
+        for name, (low, high) in (self.region or {}).items():
+            names = [str(name) for name in {*pixels.dims, *pixels.coords} if pixels[name].dtype.kind in "fiu"]
+            if name not in names:
+                remedy = suggest(name, names) if names else "Use keep instead."
+                raise InputError(f"The pixels have no numeric coordinate {name!r}. {remedy}")
+            kept = kept & (pixels[name].variable >= low) & (pixels[name].variable <= high)
+        if not kept.any():
+            raise InputError(f"{self} keeps no pixel. Compare it with the coordinates of the cube.")
+        lazy = cube.chunk(dict.fromkeys(pixels.dims, "auto")) if cube.chunks is None else cube
+        return cube.copy(deep=False, data=lazy.variable.where(kept).transpose(*cube.dims).data)
+
+    def _change(self, mz: np.ndarray, learned: Learned) -> Change | None:
+        return None if self.min_tic is None else Change(self._drop_weak, mz)
+
+    def _drop_weak(self, spectra: np.ndarray) -> np.ndarray:
+        return np.where(total_ion_count(spectra)[:, np.newaxis] < self.min_tic, np.nan, spectra)

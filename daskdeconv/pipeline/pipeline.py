@@ -1,0 +1,157 @@
+"""An immutable sequence of steps, applied lazily or written to a store."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import xarray as xr
+
+from daskdeconv.cube.checks import checked_cube
+from daskdeconv.cube.ions import FEATURE, HEIGHT, as_ion_images
+from daskdeconv.cube.mapping import map_pixels
+from daskdeconv.errors import InputError
+from daskdeconv.io.encodings import decoded
+from daskdeconv.io.locations import PathOrUrl, locate
+from daskdeconv.io.write_whole import written_whole
+from daskdeconv.pipeline import composition
+from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
+from daskdeconv.pipeline.fitting_steps import Fitting
+from daskdeconv.pipeline.intensity_steps import Apply
+from daskdeconv.pipeline.opening import Source, open_source
+from daskdeconv.pipeline.step import INTENSITY, Step
+from daskdeconv.runtime.options import Job, RunOptions
+
+_LARGEST_FILE = 64 * 2**20
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Pipeline:
+    """Steps from `daskdeconv.steps`, in order. `Deconvolve` and `IonImages`, if they are there, come last.
+
+    Examples
+    --------
+    >>> from daskdeconv import steps
+    >>> Pipeline(steps.Crop(2000, 15000), steps.Normalize("tic"))
+    Pipeline(Crop(low=2000.0, high=15000.0), Normalize(method='tic'))
+    """
+
+    steps: tuple[Step, ...]
+
+    def __init__(self, *steps: Step) -> None:
+        composition.check_steps(steps)
+        object.__setattr__(self, "steps", steps)
+
+    def __iter__(self) -> Iterator[Step]:
+        return iter(self.steps)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, index: int | slice) -> "Step | Pipeline":
+        return Pipeline(*self.steps[index]) if isinstance(index, slice) else self.steps[index]
+
+    def __repr__(self) -> str:
+        return f"Pipeline({', '.join(map(repr, self.steps))})"
+
+    def __call__(self, cube: xr.DataArray) -> Any:
+        """Let the steps learn what they need from `cube` now, and apply them lazily.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            The changed cube, or what `deconvolve` or `ion_images` returns if the pipeline ends in that step.
+            With both, the Dataset also holds the ion images as ``height``, with the coordinate ``feature_mz``.
+        """
+        source = composition.select_pixels(self.steps, cube)
+        lessons, checked = composition.learn(self.steps, source, note=lambda _: None), checked_cube(source)
+        result = map_pixels(checked, composition.compose(self.steps, checked, lessons))
+        if list(result) == [INTENSITY]:
+            return result[INTENSITY].assign_attrs(result.attrs)
+        if list(result) == [HEIGHT]:
+            return as_ion_images(result)
+        if HEIGHT in result:
+            return result.drop_vars(FEATURE).assign_coords(feature_mz=(FEATURE, result[FEATURE].values))
+        return result
+
+    def run(
+        self,
+        source: Source,
+        target: PathOrUrl,
+        *,
+        baseline: bool = True,
+        overwrite: bool = False,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        scheduler_file: str | os.PathLike[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        reader_options: Mapping[str, Any] | None = None,
+        progress: bool = True,
+    ) -> xr.Dataset:
+        """Write the outcome of the steps to a zarr store, or finish the store that an earlier call began.
+
+        What the steps learn is stored, and a resumed run uses the same. See `daskdeconv.run` for the parameters.
+
+        Returns
+        -------
+        xarray.Dataset
+            The stored result. Without a fit it holds the changed cube, as ``intensity``. If the only fit is
+            `IonImages`, it is the store's group ``ions``.
+        """
+        # Importing the cluster takes time that a lazy pipeline need not spend.
+        from daskdeconv.io.store import open_group
+        from daskdeconv.runtime.progress import Reporter
+        from daskdeconv.runtime.writing import write_store
+
+        options = RunOptions(
+            workers=workers,
+            scheduler=scheduler,
+            scheduler_file=scheduler_file,
+            overwrite=overwrite,
+            storage_options=storage_options,
+            progress=progress,
+        )
+        opened, location = open_source(source, storage_options, reader_options or {})
+        selected = composition.select_pixels(self.steps, opened)
+        cube = checked_cube(selected)
+        job = Job(
+            recipe=as_tables(self.steps),
+            learn=partial(composition.learn, self.steps, selected, Reporter(shown=progress).note),
+            build=partial(composition.compose, self.steps, cube),
+            omit=() if baseline else ("baseline",),
+            uses_solver=any(isinstance(step, Fitting) for step in self.steps),
+        )
+        stored = write_store(cube, target, job, options, source=location)
+        ions = None if stored.data_vars else open_group(target, "ions", storage_options=storage_options)
+        return stored if ions is None else ions
+
+    def save(self, file: PathOrUrl, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the steps to a TOML file, which `Pipeline.load` and ``daskdeconv run --pipeline`` read."""
+        _check_savable(self.steps)
+        with written_whole(locate(file, storage_options)) as (draft,):
+            draft.write_text(to_toml(self.steps), encoding="utf-8")
+
+    @classmethod
+    def load(cls, file: PathOrUrl, *, storage_options: Mapping[str, Any] | None = None) -> Self:
+        """Read a pipeline from a TOML file. No code in the file is run."""
+        location = locate(file, storage_options)
+        with location.reading(), location.fs.open(location.path, "rb") as stream:
+            content = stream.read(_LARGEST_FILE + 1)
+        if len(content) > _LARGEST_FILE:
+            raise InputError(f"{location} is over {_LARGEST_FILE // 2**20} MB. Give a pipeline file, in TOML.")
+        try:
+            return cls(*from_toml(decoded(content)))
+        except InputError as error:
+            raise InputError(f"{location}: {error}") from None
+
+
+def _check_savable(steps: Sequence[Step]) -> None:
+    if not steps:
+        raise InputError("This pipeline has no steps to save. Give it at least one.")
+    for step in steps:
+        if isinstance(step, Apply):
+            raise InputError(
+                f"The step {step.name} is a function of your own, and a pipeline file holds no code. "
+                "Keep this pipeline in a Python script, or save its other steps."
+            )
