@@ -1,0 +1,52 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import xarray as xr
+
+from tests.pipeline.slides import write_slide
+
+WORKFLOWS = Path(__file__).parents[1] / "workflows"
+
+
+@pytest.fixture
+def run_workflow(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_slide("tissue.imzML")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(WORKFLOWS / name), run_name="__main__")
+
+    return run
+
+
+def test_first_fit(run_workflow, capsys):
+    run_workflow("first_fit.py", "tissue.imzML")
+    assert capsys.readouterr().out.splitlines()[-11].split() == ["y", "x", "mz", "height", "area", "snr"]
+
+
+def test_ion_images(run_workflow):
+    run_workflow("ion_images.py", "tissue.imzML", "out")
+    features = xr.open_zarr("out/result.zarr", group="ions").sizes["feature"]
+    assert features >= 20
+    assert tifffile.imread("out/ions.ome.tif").shape == (features, 8, 10)
+    assert pd.read_csv("out/features.csv").shape[1] == 2 + features
+    assert Path("out/report.html").stat().st_size > 10_000
+
+
+def test_batch(run_workflow):
+    run_workflow("batch.py", WORKFLOWS / "recipe.toml", "out", "tissue.imzML", write_slide("other.imzML", seed=1))
+    table = pd.read_parquet("out/mean_heights.parquet")
+    assert list(table) == ["tissue", "other"]
+    assert table["tissue"].median() > 3 * table["other"].median()  # the other slide holds other ions
+
+
+def test_custom_step(run_workflow):
+    names = run_workflow("custom_step.py", "tissue.imzML", "out.zarr")
+    assert 'name = "remove_spikes"' in xr.open_zarr("out.zarr").attrs["pipeline"]
+    assert names["remove_spikes"](np.array([1, 1, 90, 1, 2.0]), None).tolist() == [1, 1, 1, 1, 2]
