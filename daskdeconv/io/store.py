@@ -38,7 +38,7 @@ def _checked_state(location: Location) -> tuple[Record, dict[str, Any]]:
 
 def _open(location: Location, group: str | None = None) -> xr.Dataset:
     with location.reading():
-        options = {"group": group, "consolidated": True, "storage_options": location.storage_options}
+        options: dict[str, Any] = {"group": group, "consolidated": True, "storage_options": location.storage_options}
         # As text, a local path that holds "::" would be taken for a URL.
         store = LocalStore(location.path, read_only=True) if location.is_local else location.url
         dataset = patiently(lambda: xr.open_zarr(store, chunks=None, **options))

@@ -12,10 +12,11 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from daskdeconv.errors import InputError
-from daskdeconv.runtime.errors import SchedulerLostError
+from daskdeconv.runtime.errors import RunError, SchedulerLostError
 from daskdeconv.runtime.local import default_threads, local_client
 from daskdeconv.runtime.options import RunOptions
 from daskdeconv.runtime.progress import Reporter
@@ -72,11 +73,28 @@ def connect(options: RunOptions, reporter: Reporter) -> Iterator[Client]:
         address = _address_in(Path(os.fspath(options.scheduler_file)).expanduser(), reporter)
     if address is None and options.workers is None:
         if (active := _active_client()) is not None:
-            yield active
+            with _watching(active):
+                yield active
             return
         address = dask.config.get("scheduler-address", None)
-    with _join(address, reporter) if address else local_client(options.workers or default_threads()) as client:
+    cluster = _join(address, reporter) if address else local_client(options.workers or default_threads())
+    with cluster as client, _watching(client):
         yield client
+
+
+@contextmanager
+def _watching(client: Client) -> Iterator[None]:
+    """Name the cluster's own faults, which dask reports in many ways."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except KilledWorker:
+        raise RunError("Workers died while they read the source, perhaps for lack of memory.") from None
+    except Exception as error:
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
+            raise lost_scheduler() from None
+        raise
 
 
 def lost_scheduler() -> SchedulerLostError:

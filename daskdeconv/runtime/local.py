@@ -23,7 +23,8 @@ class _PromptWorker(Worker):
     """Closes without waiting for the blocks in hand, so that Ctrl-C is prompt."""
 
     async def close(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
-        return await super().close(*args, **options | {"executor_wait": False})
+        options["executor_wait"] = False
+        return await super().close(*args, **options)
 
 
 def default_threads() -> int:

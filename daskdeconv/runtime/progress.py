@@ -14,7 +14,7 @@ LOG_SECONDS = 60.0  # between lines, once the run is that old
 class Reporter:
     """Notes and a bar with the time left. In a log, where nothing can be redrawn, a line now and then."""
 
-    def __init__(self, redact: Callable[[str], str], *, shown: bool) -> None:
+    def __init__(self, *, shown: bool, redact: Callable[[str], str] = str) -> None:
         self._redact = redact
         self._console = Console(stderr=True, quiet=not shown, markup=False, highlight=False, emoji=False)
         self._live = shown and (self._console.is_terminal or self._console.is_jupyter)

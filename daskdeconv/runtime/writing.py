@@ -14,11 +14,11 @@ from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.errors import InputError
 from daskdeconv.io.locations import Location, PathOrUrl, locate
 from daskdeconv.io.store import open_result
-from daskdeconv.io.store_objects import Objects
+from daskdeconv.io.store_objects import Objects, patiently
 from daskdeconv.io.store_record import Record, finished_blocks
 from daskdeconv.runtime import preflight, resuming
 from daskdeconv.runtime.blocks import BlockWriter, Failure
-from daskdeconv.runtime.cluster import check_versions, connect
+from daskdeconv.runtime.cluster import check_connection, check_versions, connect
 from daskdeconv.runtime.contents import arrange
 from daskdeconv.runtime.dispatch import Dispatcher
 from daskdeconv.runtime.endings import blocks_failed, explained
@@ -97,7 +97,7 @@ class _Run:
             blocks = plan_blocks(cube, cube.shape[-1]).block_shape
             cube = cube.chunk(dict(zip(cube.dims, (*blocks, -1), strict=True)))
         self.cube, self.target, self.job, self.source = cube, target, job, source
-        self.overwrite, self.reporter = options.overwrite, Reporter(self.redact, shown=options.progress)
+        self.overwrite, self.reporter = options.overwrite, Reporter(shown=options.progress, redact=self.redact)
         self.objects, self.feeder = Objects(target), Feeder(cube.data)
         self.recipe = resuming.through_json({"recipe": job.recipe, "omit": sorted(job.omit)})
         self.identity = resuming.identify(cube, from_file=source is not None)
@@ -147,8 +147,12 @@ class _Run:
         self._write(client, self.job.build(learned), learned, sample)
 
     def _learn(self, client: Client) -> object:
+        def learn() -> object:
+            check_connection(client)
+            return self.job.learn()
+
         with client.as_current():
-            return resuming.through_json(self.job.learn())
+            return resuming.through_json(patiently(learn))
 
     def _write(self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None]) -> None:
         widest = max(map(len, pixel_map.axes.values()), default=1)
