@@ -38,9 +38,8 @@ class Tiles(NamedTuple):
     table: np.ndarray  # (diagonals, TILE)
 
 
-def make_grid(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> Grid:
-    left, right = (side + 1 / NODES_PER_FWHM for side in reach(shape))
-    # The outer channels also hold apexes that lie just beyond them.
+def make_grid(mz: np.ndarray, fwhm: np.ndarray, shape: Shape, share_of_reach: float = 1.0) -> Grid:
+    left, right = (share_of_reach * side + 1 / NODES_PER_FWHM for side in reach(shape))
     following, widest = np.r_[mz[1:], mz[-1]], np.maximum(fwhm, np.r_[fwhm[1:], fwhm[-1]])
     start = np.minimum.accumulate(np.searchsorted(mz, mz - left * widest)[::-1])[::-1].copy()
     stop = np.maximum.accumulate(np.searchsorted(mz, following + right * widest, "right"))
@@ -99,8 +98,9 @@ def correlate(grid: Grid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
     for tile in range(count):
         margin = max(margin, TILE + tiles.row[tile + 1] - tiles.row[tile])
     padded, result = np.zeros(n + 2 * margin), np.zeros(count * TILE)
+    inside = padded[margin:]
     for i in range(n):
-        padded[margin + i] = signal[i]
+        inside[i] = signal[i]
     spare = np.empty((margin, TILE))
     for tile in range(count):
         begin, end = tiles.row[tile], tiles.row[tile + 1]

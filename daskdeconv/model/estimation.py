@@ -13,7 +13,7 @@ from daskdeconv.model.width_curve import width_knots
 from daskdeconv.settings import Settings, Shape, with_changes
 
 # The baseline follows what is broader than this many sigmas of a peak.
-_STIFFNESS = {1: 8.0, 2: 6.5}
+_STIFFNESS = {1: 8.0, 2: 5.5}
 
 
 def _given_knots(settings: Settings, mz: np.ndarray) -> list[tuple[float, float]] | None:

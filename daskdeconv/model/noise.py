@@ -21,6 +21,7 @@ _COLOUR_WINDOW = 300  # in samples one sigma apart
 _COLOUR_EVIDENCE = 90.0  # with this many samples the colour is believed by half; with fewer, noise is taken as white
 _FIRST_COLOUR = 3.0  # the most that is believed while the peaks are still in
 _PEAK_MARGIN = 2.3  # in sigma: this near to a fitted spike, the residual is smaller than the noise
+_END_MARGIN = 7.0  # in sigma
 _PILOT_SNR = 4.0
 _PILOT_ROUNDS = 3
 
@@ -28,15 +29,14 @@ _PILOT_ROUNDS = 3
 @kernel
 def trimmed_spread(magnitudes: np.ndarray) -> float:
     """The standard deviation of the normal core of some values, from their magnitudes. It needs no sorting."""
-    limit, spread, kept_before = np.inf, 0.0, -1.0
+    limit, spread, kept_before = np.inf, 0.0, len(magnitudes) * 2
     for _ in range(16):
-        total, kept = 0.0, 0.0
+        total, kept = 0.0, 0
         for t in range(len(magnitudes)):
             inside = magnitudes[t] <= limit
-            total += magnitudes[t] if inside else 0.0
-            kept += 1.0 if inside else 0.0
-        spread = total / max(kept, 1.0) / _TRIMMED_MEAN
-        if kept == kept_before:
+            total, kept = total + magnitudes[t] * inside, kept + inside
+        spread = total / max(kept, 1) / _TRIMMED_MEAN
+        if kept >= 0.995 * kept_before:
             break
         limit, kept_before = _TRIM * spread, kept
     return spread
@@ -96,6 +96,16 @@ def _away_from(spikes: Spikes, sigma: np.ndarray, observed: np.ndarray) -> np.nd
         margin = int(_PEAK_MARGIN * sigma[channel])
         usable[max(channel - margin, 0) : channel + margin + 1].fill(False)
     return usable
+
+
+@kernel
+def distrust_ends(noise: np.ndarray, problem: Problem) -> None:
+    """Raise the noise near the ends, where the baseline is seen from one side only and its bend can pass for a peak."""
+    norms, n = problem.norms, len(noise)
+    for end, inwards in ((0, 1), (n - 1, -1)):
+        inner = end + inwards * min(int(_END_MARGIN * problem.sigma[end]), n // 2)
+        for t in range(end, inner, inwards):
+            noise[t] *= min(max(norms[inner] / norms[t], 1.0), 2.0)
 
 
 @kernel

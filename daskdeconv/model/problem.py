@@ -15,8 +15,9 @@ from daskdeconv.model.limits import sigma_in_channels
 from daskdeconv.model.shapes import FWHM_PER_SIGMA, fwhm_at
 from daskdeconv.settings import Settings, Shape
 
-_MIN_BINNED_SIGMA = 1.7
-_MIN_BINS = 64
+_MIN_BINNED_SIGMA = 1.15
+_MIN_BINS = 256  # a short spectrum is quick anyway, and needs all its channels to tell its noise
+_BINNED_REACH = 0.8  # a search needs less of the tails than the final heights do
 _CACHED_PROBLEMS = 3
 _LOCK = threading.Lock()
 
@@ -61,7 +62,7 @@ def _cached_problem(axis: bytes, settings: Settings, binning: int, searched: boo
     mz = np.frombuffer(axis)
     mz = mz[: len(mz) // binning * binning].reshape(-1, binning).mean(axis=1)
     blur = FWHM_PER_SIGMA * np.gradient(mz) * np.sqrt((1 - binning**-2) / 12)  # what averaging adds to the width
-    grid = make_grid(mz, np.hypot(fwhm_at(settings, mz), blur), settings.shape)
+    grid = make_grid(mz, np.hypot(fwhm_at(settings, mz), blur), settings.shape, 1.0 if binning == 1 else _BINNED_REACH)
     mu = settings.mu / binning ** (2 * settings.order)
     filter = make_filter(np.ones(len(mz), bool), mu, settings.order, settings.boundary != "free")
     tiles = make_tiles(grid) if searched else make_tiles(grid, budget=0)

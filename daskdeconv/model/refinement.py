@@ -80,7 +80,7 @@ def _merits(gram: Gram, apex: np.ndarray, fwhm: np.ndarray, heights: np.ndarray,
                 if heights[i] > height > 0:  # two close peaks merge at their centre, which a linear model overlooks
                     twin = max(twin, np.exp2(-4 * distance**2) * height / heights[i])
                 i += direction
-        merits[j] = height * np.sqrt(shares[j] / (least[j] ** 2 + own * misfit**2 + 1e-300)) / (1 + twin)
+        merits[j] = height * np.sqrt(shares[j] / max(least[j] ** 2, own * misfit**2, 1e-300)) / (1 + twin)
     return merits
 
 

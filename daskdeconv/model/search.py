@@ -9,12 +9,12 @@ from daskdeconv.model.baseline import subtract_baseline
 from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.counts import add_skew, event_size, noise_floor
-from daskdeconv.model.noise import measure_noise
+from daskdeconv.model.noise import distrust_ends, measure_noise
 from daskdeconv.model.problem import Problem
 from daskdeconv.model.refinement import first_apexes, refine
 
 # Before refinement the first stage only proposes peaks. Its penalty hides some of the close ones, so it is eased.
-_PROPOSAL_SHARE = 0.75
+_PROPOSAL_SHARE = 0.5
 
 
 class Rules(NamedTuple):
@@ -37,10 +37,10 @@ class Search(NamedTuple):
 
 @kernel
 def _binned(values: np.ndarray, size: int) -> np.ndarray:
-    means = np.zeros(len(values) // size)
+    means, bins = np.zeros(len(values) // size), values[: len(values) // size * size].reshape(-1, size)
     for offset in range(size):
         for t in range(len(means)):
-            means[t] += values[t * size + offset] / size
+            means[t] += bins[t, offset] * (1 / size)
     return means
 
 
@@ -59,6 +59,7 @@ def search(
     c = correlate(problem.grid, problem.tiles, residual)
     noise, spikes = measure_noise(problem, y, residual, c, observed[: len(y)], floor)
     add_skew(noise, problem.norms, event / size, rules.snr)
+    distrust_ends(noise, problem)
 
     refined = rules.refine and rules.debias
     threshold, penalty = np.empty(len(y)), np.empty(len(y))

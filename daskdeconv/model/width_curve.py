@@ -11,12 +11,23 @@ _NATURAL_SCATTER = 0.03
 _MAX_BEND = 0.02  # the expected second difference from knot to knot, relative to the width
 _MAX_SLOPE = 0.1  # and the first
 _MAX_EXTRAPOLATION = 1.3
+_WIDER_THAN_NINE_IN_TEN = 1.28  # a model that is too narrow splits a peak, which is worse than one as much too wide
 
 
 def _running_median(values: np.ndarray, weights: np.ndarray, at: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """A first curve that outliers cannot pull."""
     nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")[:, : max(7, len(at) // 8)]
     return np.array([weighted_median(values[near], weights[near]) for near in nearest])
+
+
+def _own_scatter(survey: Survey, expected: np.ndarray) -> float:
+    """How much real peaks differ in width, beyond what noise explains. It takes many to tell."""
+    precise = survey.error <= np.median(survey.error)
+    if precise.sum() < 10:
+        return 0.0
+    scatter = np.median(np.abs(np.log(survey.fwhm / expected)[precise])) / 0.6745
+    explained = (2 * np.median(survey.error[precise])) ** 2 + _NATURAL_SCATTER**2
+    return float(min(np.sqrt(max(scatter**2 - explained, 0)), 0.2))
 
 
 def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
@@ -48,6 +59,7 @@ def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
         normal = (basis.T * weights) @ basis + bend.T @ bend + slope.T @ slope
         curve = np.maximum(np.linalg.solve(normal, basis.T @ (weights * survey.fwhm)), survey.fwhm.min() / 2)
 
+    curve *= 1 + _own_scatter(survey, basis @ curve) * _WIDER_THAN_NINE_IN_TEN
     measured = np.interp(np.clip(knots, survey.channel.min(), survey.channel.max()), knots, curve)
     curve = np.clip(curve, measured / _MAX_EXTRAPOLATION, measured * _MAX_EXTRAPOLATION)
     steps = np.diff(mz)
