@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from daskdeconv.errors import InputError
+from daskdeconv.io.centroids import are_scattered
 from daskdeconv.io.limits import MAX_CHANNELS
 from daskdeconv.io.progress import progress
 from daskdeconv.io.spacing import Spacing, in_runs, is_lattice
@@ -59,10 +60,10 @@ def _channels(mz: np.ndarray, grid: np.ndarray) -> np.ndarray | None:
 def _resampled(mz: np.ndarray, intensity: np.ndarray, axis: np.ndarray, spacing: Spacing | None) -> np.ndarray:
     if spacing is not None and len(gaps := spacing.gaps(mz)):
         # Put back the zero on each side of a gap, so that no line is drawn across it.
-        left, right = mz[gaps], mz[gaps + 1]
-        reach = np.minimum(spacing.at((left + right) / 2), (right - left) / 2)
+        edges = np.column_stack([mz[gaps], mz[gaps + 1]])
+        zeros = edges + np.minimum(spacing.at(edges), np.diff(edges) / 2) * [1, -1]
         where = np.repeat(gaps + 1, 2)
-        mz = np.insert(mz, where, np.column_stack([left + reach, right - reach]).ravel())
+        mz = np.insert(mz, where, zeros.ravel())
         intensity = np.insert(intensity, where, 0)
     # An axis that was typed or rounded may overshoot the spectrum's ends by a hair.
     hair = 1e-7 * np.abs(mz[[0, -1]])
@@ -86,7 +87,7 @@ def given_axis(mz: np.ndarray, sample: Sequence[Spectrum], notes: list[str], *, 
             f"The given m/z axis ({mz[0]:.6g} to {mz[-1]:.6g}) lies outside the spectra ({first:.6g} to {last:.6g}). "
             "Give one that overlaps them."
         )
-    if centroid or max(map(len, axes)) < 2:
+    if centroid or are_scattered(sample):
         return CommonAxis(mz, "binned", given=True)
     union = np.unique(np.concatenate(axes))
     on_grid = _share_grid(axes, union) and is_lattice(union)
@@ -107,29 +108,30 @@ def common_axis(
     if source.shared_axis or (_alike(axes) and _many_of_one_length(source)):
         return CommonAxis(axes[0], "shared")
 
-    union: np.ndarray | None = np.unique(np.concatenate(axes))
-    assert union is not None
+    sampled, scattered = np.unique(np.concatenate(axes)), are_scattered(sample)
     ends = np.array([(axis[0], axis[-1]) for axis in axes])
-    union = union if centroid or _share_grid(axes, union) else None
+    union = sampled if centroid or scattered or _share_grid(axes, sampled) else None
     alike = _alike(axes)
     if survey and len(sample) < len(source.spectra):
         ends, union, alike = _survey(source.spectra, union, MAX_CENTROIDS if centroid else MAX_CHANNELS)
     if alike:
         return CommonAxis(axes[0], "shared")
-    if centroid:
-        if union is None:
-            raise InputError(
-                f"The spectra are centroided, with over {MAX_CENTROIDS:,} different m/z values, and cannot be "
-                "deconvolved. Export profile spectra, or give an axis (mz=, --mz) to bin the peaks."
-            )
-        return CommonAxis(union, "grid")
-
-    if union is not None and _share_grid(axes, union):
-        spacing = Spacing.of_grid(union)
-        holes = any((np.diff(np.searchsorted(union, axis)) > 1).any() for axis in axes)
-        if holes or _stripped(sample, spacing) or max(map(len, axes)) < 2:
-            return CommonAxis(spacing.filled(union) if is_lattice(union) else union, "grid")
+    if union is None and (centroid or scattered):
+        raise InputError(
+            "The spectra are centroided, or separate points, with too many different m/z values for one axis. They "
+            "cannot be deconvolved. Export profile spectra, or give an axis (mz=, --mz) to bin the peaks."
+        )
+    if union is not None and (centroid or scattered or _stripped_from(union, sample)):
+        complete = not centroid and is_lattice(union) and _share_grid(axes, union)
+        return CommonAxis(Spacing.of_grid(union).filled(union) if complete else union, "grid")
     return _resampling_axis(sample, ends, notes)
+
+
+def _stripped_from(union: np.ndarray, sample: Sequence[Spectrum]) -> bool:
+    if not _share_grid([spectrum.mz for spectrum in sample], union):
+        return False
+    holes = any((np.diff(np.searchsorted(union, spectrum.mz)) > 1).any() for spectrum in sample)
+    return holes or _stripped(sample, Spacing.of_grid(union))
 
 
 def _alike(axes: Sequence[np.ndarray]) -> bool:
@@ -167,7 +169,7 @@ def _share_grid(axes: Sequence[np.ndarray], union: np.ndarray) -> bool:
     lattice = is_lattice(union)
     for axis in axes:
         runs, adjacent = in_runs(np.diff(axis)), np.diff(np.searchsorted(union, axis)) == 1
-        if runs.sum() >= 8 and runs.mean() >= 0.2:
+        if runs.sum() >= 5 and runs.mean() >= 0.2:
             if adjacent[runs].mean() < 0.75:
                 return False
         elif not lattice and len(axis) >= 8 and adjacent.mean() < 0.75:
@@ -193,8 +195,6 @@ def _stripped(sample: Sequence[Spectrum], spacing: Spacing) -> bool:
 def _resampling_axis(sample: Sequence[Spectrum], ends: np.ndarray, notes: list[str]) -> CommonAxis:
     axes = [spectrum.mz for spectrum in sample]
     (first, stop), (start, last) = ends.min(axis=0), ends.max(axis=0)
-    if max(map(len, axes)) < 2:
-        raise InputError("The spectra are single points on different m/z axes. Give an axis (mz=, --mz) to bin them.")
     spacing = Spacing.of_axes(axes)
     if _stripped(sample, spacing):
         mz = spacing.filled(np.array([first, last]))

@@ -25,10 +25,26 @@ def spectrum_type(sample: Sequence[Spectrum], labels: set[str], notes: list[str]
     return verdict
 
 
-def _judged(spectrum: Spectrum, label: str | None) -> str | None:
-    mz = spectrum.mz
+def are_scattered(sample: Sequence[Spectrum]) -> bool:
+    """Whether the spectra are separate points, such as single ions, between which nothing may be interpolated."""
+
+    def is_scattered(spectrum: Spectrum) -> bool:
+        if len(spectrum.mz) < 3:
+            return len(spectrum.mz) == 1
+        steps = np.diff(spectrum.mz)
+        uneven = in_runs(steps).mean() < 0.2 and even_pairs(steps, 0.05).mean() < 0.25
+        return bool(uneven) and _smoothness(_sizes(spectrum)) < 0.5
+
+    return sum(map(is_scattered, sample)) > len(sample) / 2
+
+
+def _sizes(spectrum: Spectrum) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        size = np.abs(np.nan_to_num(spectrum.intensity.astype(np.float64), posinf=0, neginf=0))
+        return np.abs(np.nan_to_num(spectrum.intensity.astype(np.float64), posinf=0, neginf=0))
+
+
+def _judged(spectrum: Spectrum, label: str | None) -> str | None:
+    mz, size = spectrum.mz, _sizes(spectrum)
     few_ions = size.max() < 10 and (size == np.rint(size)).all()  # single counts are isolated in profile data too
     if len(mz) < FEWEST_POINTS or few_ions or not np.ptp(size):
         return None
@@ -52,5 +68,8 @@ def _judged(spectrum: Spectrum, label: str | None) -> str | None:
 
 def _smoothness(size: np.ndarray) -> float:
     """The correlation between neighbouring points."""
-    centred = size - size.mean()
+    if not np.ptp(size):
+        return 0.0
+    centred = size / size.max()
+    centred -= centred.mean()
     return float(centred[1:] @ centred[:-1] / (centred @ centred))

@@ -20,7 +20,9 @@ def in_runs(steps: np.ndarray) -> np.ndarray:
     """Whether each step is one of several even steps in a row, as an instrument's sampling makes them."""
     if len(steps) < RUN_STEPS:
         return np.zeros(len(steps), bool)
-    even = even_pairs(steps)
+    even = even_pairs(steps, 0.55)
+    if len(steps) < 16 or even.mean() < 0.95:  # otherwise the axis is unbroken, and only rounded or jittered
+        even = even_pairs(steps)
     starts = np.logical_and.reduce([even[k : len(steps) - RUN_STEPS + 1 + k] for k in range(RUN_STEPS - 1)])
     inside = np.zeros(len(steps), bool)
     for k in range(RUN_STEPS):
@@ -29,9 +31,9 @@ def in_runs(steps: np.ndarray) -> np.ndarray:
 
 
 def is_lattice(mz: np.ndarray) -> bool:
-    """Whether the short steps of an axis are mostly whole multiples of the shortest nearby."""
+    """Whether the short steps of an axis are often even, or mostly whole multiples of the shortest nearby."""
     steps = np.diff(mz)
-    if len(steps) < 8:
+    if len(steps) < 8 or even_pairs(steps, 0.05).mean() > 0.25:
         return True
     groups = steps[: len(steps) // 16 * 16].reshape(-1, 16) if len(steps) > 32 else steps[np.newaxis]
     multiples = np.sort(groups / groups.min(axis=1, keepdims=True), axis=1)[:, 1:]
@@ -40,10 +42,11 @@ def is_lattice(mz: np.ndarray) -> bool:
 
 
 class Spacing(NamedTuple):
-    """The step between neighbouring channels, which varies along the axis."""
+    """The step between neighbouring channels. It is kept in logarithms, as every analyser's is a power of m/z."""
 
-    mz: np.ndarray
-    step: np.ndarray
+    log_mz: np.ndarray
+    log_step: np.ndarray
+    power: float  # by which it goes on beyond the knots
     slack: float  # a step this many times too long is a gap
 
     @classmethod
@@ -67,10 +70,9 @@ class Spacing(NamedTuple):
         return cls(*_knots(midpoints[single], steps[single]), float(np.clip(40 * unevenness, 1.5, 25)))
 
     def at(self, mz: np.ndarray) -> np.ndarray:
-        if self.mz[0] <= 0:
-            return np.interp(mz, self.mz, self.step)
-        # The step of every kind of analyser is a power of m/z.
-        return np.exp(np.interp(np.log(np.maximum(mz, self.mz[0])), np.log(self.mz), np.log(self.step)))
+        where = _log(mz)
+        beyond = where - np.clip(where, self.log_mz[0], self.log_mz[-1])
+        return np.exp(np.interp(where, self.log_mz, self.log_step) + self.power * beyond)
 
     def gaps(self, mz: np.ndarray) -> np.ndarray:
         """The steps of `mz` in which channels are missing, by index."""
@@ -99,16 +101,22 @@ def _midpoints(mz: np.ndarray) -> np.ndarray:
     return (mz[1:] + mz[:-1]) / 2
 
 
-def _knots(mz: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The usual step in each stretch of the axis. A mean, unlike a median, cancels the rounding of stored m/z."""
+def _log(mz: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(mz, 1))  # an axis may count channels from zero
+
+
+def _knots(mz: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The usual step in each stretch of the axis, and the power of m/z that suits them all."""
     order = np.argsort(mz, kind="stable")
-    mz, steps = mz[order], steps[order]
-    edges = [0]
-    for edge in np.searchsorted(mz, np.linspace(mz[0], mz[-1], KNOTS)[1:-1]).tolist():
-        if min(edge - edges[-1], len(mz) - edge) >= 16:
+    where, size = _log(mz[order]), np.log(steps[order])
+    edges, fewest = [0], np.clip(len(mz) // 8, 1, 16)
+    for edge in np.searchsorted(where, np.linspace(where[0], where[-1], KNOTS)[1:-1]).tolist():
+        if min(edge - edges[-1], len(mz) - edge) >= fewest:
             edges.append(edge)
     knots = []
-    for where, step in zip(np.split(mz, edges[1:]), np.split(steps, edges[1:]), strict=True):
-        usual = np.abs(step / np.quantile(step, 0.5, method="lower") - 1) < 0.45
-        knots.append((where[usual].mean(), step[usual].mean()))
-    return np.array(knots)[:, 0], np.array(knots)[:, 1]
+    for x, y in zip(np.split(where, edges[1:]), np.split(size, edges[1:]), strict=True):
+        usual = np.abs(y - np.sort(y)[(len(y) - 1) // 2]) < np.log(1.55)
+        knots.append((x[usual].mean(), y[usual].mean()))  # a mean, unlike a median, cancels the rounding of m/z
+    x, y = np.array(knots).T
+    power = np.cov(x, y)[0, 1] / x.var(ddof=1) if np.ptp(x) > 0.01 else 0
+    return x, y, float(np.clip(power, 0, 2))

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
@@ -20,11 +21,7 @@ HEAD_LINES = 200
 
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is white space; the comma is last, since it may be a decimal mark
 _COMMENT = re.compile(r"#|//|%|!")
-_SPELLINGS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u201c": '"', "\u201d": '"', "\ufeff": ""}
-    | dict.fromkeys("\u00a0\u2009\u202f", " ")
-    | dict.fromkeys("\u200b\x1a", "")
-)
+_SPELLINGS = str.maketrans("\u2212\u2013\u2019\u201c\u201d", '--\'""', "\ufeff\u200b")
 _MZ_TITLE = re.compile(r"m\s*/\s*[zq]|\bm[._]?z\b|\bmass|\bda\b", re.IGNORECASE)
 _INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b", re.IGNORECASE)
 
@@ -106,7 +103,11 @@ def _read_lines(file: Location) -> list[str]:
 
 
 def _lines(text: str) -> list[str]:
-    return (text if text.isascii() else text.translate(_SPELLINGS)).replace("\r\r\n", "\n").splitlines()
+    return (
+        (text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SPELLINGS))
+        .replace("\r\r\n", "\n")
+        .splitlines()
+    )
 
 
 def _split(line: str, separator: str | None) -> list[str]:
@@ -148,21 +149,31 @@ def _find_table(lines: list[str], file: Location, fewest: int, notes: list[str])
     if start is None:
         raise InputError(f"{file} has no lines with two numbers, m/z and intensity. Check that it is a spectrum.")
     stop = next(at for at in reversed(range(len(rows))) if _is_data(rows[at].fields, fewest)) + 1
-    start += _preamble_length([row.fields for row in rows[start : min(stop, start + HEAD_LINES)]], fewest)
+    head = rows[start : min(stop, start + HEAD_LINES)]
+    preamble = head[: _preamble_length([row.fields for row in head], fewest)]
+    start += len(preamble)
+    if len(preamble) > 1 and (row := next((row for row in preamble if _is_data(row.fields[:1], 1)), None)):
+        notes.append(f"The numbers from line {row.line} of {file.name} are taken as part of its heading.")
 
     above = [row for row in filled if row.line < rows[start].line]
-    # A lone number above the table is its length. Any other line that starts with one may be a broken row.
-    for row in [row for row in above[-1:] if len(row.fields) > 1 and row.fields != ["0", "1"]] + rows[stop : stop + 1]:
-        if NUMBER.fullmatch(row.fields[0]):
-            notes.append(
-                f"Line {row.line} of {file.name} starts with a number, but is not a whole row. It is left out."
-            )
-    heading = above[-1].fields if above else []
+    titled = next((row for row in reversed(above[-4:]) if _is_titles(row.fields)), None)
+    heading = titled.fields if titled else above[-1].fields if above else []
+    # A lone whole number above the table is its length. Any other line with a number at its edge may be a broken row.
+    for row in rows[max(start - 1, 0) : start] + rows[stop : stop + 1]:
+        is_length = row.line < rows[start].line and "".join(row.fields).isdigit() and len(row.fields) == 1
+        suspects = row.fields if titled and titled.line < row.line < rows[start].line else row.fields[:1]
+        if any(map(NUMBER.fullmatch, suspects)) and not is_length and row.fields != ["0", "1"]:
+            notes.append(f"Line {row.line} of {file.name} has a number, but is not a whole row. It is left out.")
     body = [row for row in rows[start:stop] if row.fields != heading]  # each printed page repeats the titles
     titles = [title.lstrip("#%!/ ") for title in heading]
     titles = titles[1:] if separator is None and titles[:1] == [""] else titles
     width = Counter(len(row.fields) for row in body).most_common(1)[0][0]
     return _Table(titles, [row.fields for row in body], [row.line for row in body], width, separator)
+
+
+def _is_titles(fields: list[str]) -> bool:
+    line = " ".join(fields)
+    return bool(_MZ_TITLE.search(line) and _INTENSITY_TITLE.search(line)) and not any(map(NUMBER.fullmatch, fields))
 
 
 def _preamble_length(rows: list[list[str]], fewest: int) -> int:
@@ -172,7 +183,7 @@ def _preamble_length(rows: list[list[str]], fewest: int) -> int:
     data = [at for at, fields in enumerate(rows) if _is_data(fields, fewest)]
     for count, (last, first) in reversed(list(enumerate(pairwise(data[:6]), 1))):
         text_between = first - last > 1 and not any(NUMBER.fullmatch(field) for field in rows[first - 1])
-        if text_between and len(data) > 4 * count and not _continues(rows[last], rows[first], rows[first + 1]):
+        if text_between and len(data) > 4 * count and not _continues(rows[last], rows[first], rows[data[count + 1]]):
             return first
     odd = next(at for at, fields in enumerate([*rows, ["0"]]) if NUMBER.fullmatch(fields[0]))
     return odd if odd < min(6, len(rows) / 4) else 0  # such as "Range 1000 2000"

@@ -1,7 +1,6 @@
 """Numbers as they are written around the world: decimal commas, and marks between thousands."""
 
 import re
-from itertools import chain
 
 import numpy as np
 
@@ -26,14 +25,15 @@ class Unreadable(ValueError):
 
 
 def to_numbers(columns: list[list[str]], separator: str | None) -> list[np.ndarray]:
-    """Columns as floats, all with one decimal mark."""
-    mark = _evident_mark(columns) or _likely_mark(columns, separator)
-    return [_floats(column, mark) for column in columns]
+    """Columns as floats. One that does not show its decimal mark has that of the others."""
+    marks = [_evident_mark(column) for column in columns]
+    usual = next(filter(None, marks), None) or _likely_mark(columns, separator)
+    return [_floats(column, mark or usual) for column, mark in zip(columns, marks, strict=True)]
 
 
-def _evident_mark(columns: list[list[str]]) -> str | None:
+def _evident_mark(column: list[str]) -> str | None:
     """The decimal mark of the first number that can be read in only one way."""
-    for field in chain(*columns):
+    for field in (field for field in column if not field.isdigit()):
         readings = [mark for mark, style in _STYLES.items() if style.fullmatch(field)]
         if len(readings) == 1:
             return readings[0]
@@ -74,6 +74,6 @@ def _floats(column: list[str], mark: str) -> np.ndarray:
             pass
     for row, field in enumerate(column):
         if not _STYLES[mark].fullmatch(field):
-            fault = f"but the file's decimal mark is {mark!r}" if NUMBER.fullmatch(field) else "which is not a number"
+            fault = f"but the column's decimal mark is {mark!r}" if NUMBER.fullmatch(field) else "which is not a number"
             raise Unreadable(row, f"has {field[:40]!r}, {fault}. Correct the line, or remove it.")
     return np.array(text.translate(_TO_PYTHON[mark]).split("\n"), np.float64)

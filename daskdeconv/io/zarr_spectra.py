@@ -48,7 +48,8 @@ def on_one_axis(
     label = cube.attrs.get("spectrum_type")
     kind = kind or (label if label in ("profile", "centroid") else spectrum_type(sample(), set(), notes))
     if mz is not None:
-        common = given_axis(mz, [Spectrum(axis, np.ones_like(axis))], notes, centroid=kind == "centroid")
+        # Only the axis matters here, so any smooth intensities will do.
+        common = given_axis(mz, [Spectrum(axis, axis)], notes, centroid=kind == "centroid")
         cube = _resampled(cube, common, store)
     elif stored[0] > stored[-1]:
         cube = cube.isel(mz=slice(None, None, -1))

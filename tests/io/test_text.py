@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from daskdeconv import InputError
+from daskdeconv.io import text
+from daskdeconv.io.text import read_columns
+
+ROWS = [(998.5 + 0.25 * i, 990 + 7.5 * (i % 9)) for i in range(30)]
+PLAIN = "".join(f"{x},{y}\n" for x, y in ROWS)
+
+
+def parse(folder, content, encoding="utf-8"):
+    (folder / "spot.txt").write_bytes(content.encode(encoding))
+    notes = []
+    return np.column_stack(read_columns(folder / "spot.txt", notes=notes)), " ".join(notes)
+
+
+@given(
+    separator=st.sampled_from([",", ", ", ";", " ; ", "\t", " \t", " ", "    ", "|"]),
+    comma=st.booleans(),
+    quote=st.sampled_from(["", '"']),
+    end=st.sampled_from(["\n", "\r\n", "\r", "\n\n", "\r\r\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252", "mac-roman"]),
+    title=st.sampled_from([[], ["Probe 7, 20 µm"], ["# a", "# b, 3"], ["sep=;"], ["30"], ["COM=1 2", ""]]),
+    heading=st.booleans(),
+    trailing=st.booleans(),
+    count=st.sampled_from([3, 30, 300]),
+)
+def test_any_way_of_saving_reads_alike(
+    tmp_path_factory, separator, comma, quote, end, encoding, title, heading, trailing, count
+):
+    rows = [(998.5 + 0.25 * i, 990 + 7.5 * (i % 9)) for i in range(count)]
+    quote = '"' if comma and "," in separator else quote
+
+    def line(fields):
+        fields = [str(field).replace(".", "," if comma else ".") for field in fields]
+        return separator.join(f"{quote}{field}{quote}" for field in fields) + separator * trailing
+
+    lines = [*title, *[line(["m/z", "Intensität"])] * heading, *map(line, rows)]
+    values, notes = parse(tmp_path_factory.mktemp("text"), end.join(lines), encoding)
+    assert_array_equal(values, rows)
+    assert not notes
+
+
+def each(template):
+    return "".join(template.format(i=i, x=x, y=y) + "\n" for i, (x, y) in enumerate(ROWS))
+
+
+LAYOUTS = {
+    "row numbers": ",mz,intensity\n" + each("{i},{x},{y}"),
+    "row numbers without titles": each("{i} {x} {y}"),
+    "unnamed pandas columns": "0,1\n" + PLAIN,
+    "unnamed pandas columns and rows": ",0,1\n" + each("{i},{x},{y}"),
+    "swapped": "Intensity;Mass\na.u.;Da\n" + each("{y};{x}"),
+    "more columns": "time\tm/z\tcounts\tnoise\n" + each("{i}.5\t{x}\t{y}\t3"),
+    "a column of text": each("A1,{x},{y}"),
+    "an empty first column": each(";{x};{y}"),
+    "numbers in the heading": "Range 1000 2000\nMass Intensity\n" + each("{x} {y}"),
+    "comments and empty rows": each("{x},{y} # seen\n,\n# 1,2") + "End of data\n\x1a",
+    "whole lines quoted": each('"{x},{y}"'),
+    "thousands": each("{x:,}\t{y:,}"),
+    "quoted thousands": each('"{x:,}","{y:,}"'),
+    "german thousands": each("{x:,};{y:,}").translate(str.maketrans(",.", ".,")),
+    "french thousands": each("{x:,};{y:,}").translate(str.maketrans(",.", "\u202f,")),
+    "swiss thousands": each("{x:,};{y:,}").replace(",", "\u2019"),
+    "fortran": each("{x:.6E} {y:+.6E}").replace("E", "D"),
+    "repeated titles": each("m/z,intensity\n{x},{y}"),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_layouts(layout, tmp_path):
+    values, notes = parse(tmp_path, LAYOUTS[layout])
+    assert_array_equal(values, ROWS)
+    assert not notes
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("\u22121.5 0.1\n0 1\n1.5 0.1", [[-1.5, 0.1], [0, 1], [1.5, 0.1]]),
+        ("0,1\n1,5\n2,3", [[0, 1], [1, 5], [2, 3]]),
+        ("100.125 7\n100.250 300", [[100.125, 7], [100.25, 300]]),
+        ("100,125;7\n100,250;300", [[100.125, 7], [100.25, 300]]),
+        ("100,250\n101,125", [[100, 250], [101, 125]]),
+        ("1000.5\t950\n1001.5\t1,234", [[1000.5, 950], [1001.5, 1234]]),
+    ],
+)
+def test_numbers_that_could_be_misread(content, expected, tmp_path):
+    assert_array_equal(parse(tmp_path, content)[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("", "no lines with two numbers"),
+        ("m/z\n1\n2\n", "no lines with two numbers"),
+        ("PK\x03\x04\0\0\x08\0abc", "not text"),
+        (PLAIN.replace(".", ","), "Commas cannot both"),
+        (each("{x} {y} {y}"), "3 columns"),
+        (PLAIN.replace("1000.0,", "1000.0x,"), "Line 7 .* not a number"),
+        (PLAIN.replace("1000.0,1035.0", "1000.0,"), "Line 7 .* 1 fields"),
+        (PLAIN.replace("1000.0,1035.0", "1000.0,1,035.0"), "Line 7 .* 3 fields"),
+        (PLAIN.replace("999.0,", "second spectrum\n999.0,"), "Line 3"),
+        ("1000\t950\n1001\t1,234\n", "Line 2 .* decimals or thousands"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_refused(content, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        parse(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("2024,11\nMass,Intensity\n" + PLAIN, "line 1"),
+        (PLAIN + "1006", "Line 31"),
+        ("m/z,intensity\nn/a,5\n" + PLAIN, "Line 2"),
+        ("m/z,intensity,intensity 2\n" + each("{x},{y},1"), "Only the first"),
+    ],
+)
+def test_what_is_left_out_is_noted(content, note, tmp_path):
+    values, notes = parse(tmp_path, content)
+    assert_array_equal(values, ROWS)
+    assert note in notes
+
+
+def test_the_fast_path_agrees_with_the_careful_one(data, monkeypatch):
+    paths = sorted(data.glob("text/*.txt"))
+    fast = [read_columns(path) for path in paths]
+    monkeypatch.setattr(text, "_plain_columns", lambda *_: None)
+    for path, columns in zip(paths, fast, strict=True):
+        assert_array_equal(columns, np.loadtxt(path).T)
+        assert_array_equal(columns, read_columns(path))
+
+
+def test_a_file_past_the_limit_is_refused(tmp_path):
+    with (tmp_path / "huge.txt").open("wb") as sparse:
+        sparse.truncate(2**30)
+    with pytest.raises(InputError, match="limit"):
+        read_columns(tmp_path / "huge.txt")
