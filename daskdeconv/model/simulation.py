@@ -12,6 +12,7 @@ _FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _REACH = 6  # peaks are drawn out to this many sigmas
 _PAIRED = 1 / 3  # the share of peaks that have a close neighbour
 _REGIONS = 4
+_NODULES = ((-0.22, 0.3, 0.3), (0.38, 0.33, 0.15), (0.2, -0.6, 0.12))  # y, x and radius, in an image from -1 to 1
 
 
 class Spectrum(NamedTuple):
@@ -97,7 +98,7 @@ def _draw_peaks(
     margin = min(4 * instrument.fwhm_channels(np.array([0, instrument.channels])).max(), instrument.channels / 4)
     spacing = (instrument.channels - 2 * margin) / max(count, 1)
     centres = margin + spacing * (np.arange(count) + rng.uniform(0.25, 0.75, count))
-    heights = np.exp(rng.uniform(*np.log(snr), count))
+    heights = np.exp(rng.uniform(np.log(snr[0]), np.log(snr[1]), count))
     paired = rng.random(count) < _PAIRED
     gaps = rng.choice((-1, 1), count) * rng.uniform(0.7, 1.4, count) * instrument.fwhm_channels(centres)
     centres = np.concatenate([centres, (centres + gaps)[paired]]).clip(0, instrument.channels - 1)
@@ -194,13 +195,13 @@ class Tissue:
 
 
 def _draw_regions(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
-    """A lobed section: a cortex (0) around a body (1), which holds a curved tract (2) and two nuclei (3)."""
+    """A lobed section: a cortex (0) around a body (1), which holds a curved tract (2) and three nodules (3)."""
     y, x = np.meshgrid(*((np.arange(size) + 0.5) * 2 / size - 1 for size in shape), indexing="ij")
     lobes = np.cos(np.arctan2(y, x)[..., None] * (3, 5) + rng.uniform(0, 2 * np.pi, 2)) @ (0.05, 0.03)
     radius = np.hypot(y, x) / (1.06 + lobes)
-    tract = np.abs(y + 0.38 - 0.7 * x**2) < 0.11
-    nuclei = np.hypot(y - 0.27, np.abs(x) - 0.3) < 0.22
-    return np.select([radius > 1, radius > 0.78, tract, nuclei], [UNMEASURED, 0, 2, 3], 1)
+    tract = np.abs(x + 0.28 - 0.35 * y + 0.17 * np.sin(3.5 * y)) < 0.13 + 0.05 * y
+    nodules = np.any([np.hypot(y - down, 1.3 * (x - across)) < size for down, across, size in _NODULES], axis=0)
+    return np.select([radius > 1, radius > 0.78, tract, nodules], [UNMEASURED, 0, 2, 3], 1)
 
 
 def simulate_tissue(
