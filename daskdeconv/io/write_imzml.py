@@ -64,7 +64,7 @@ def write_profile_imzml(
 ) -> None:
     """Write (position, intensity) pairs on one axis to a local .imzML file and the .ibd beside it.
 
-    `attrs` are a cube's: `name`, `pixel_size_x_um` and `pixel_size_y_um` are written where given.
+    `attrs` are a cube's: `sample` or else `name`, `pixel_size_x_um` and `pixel_size_y_um` are written where given.
     """
     with Path(path).open("wb") as xml, Path(path).with_suffix(".ibd").open("wb") as ibd:
         binary = _Binary(ibd)
@@ -124,7 +124,7 @@ def _header(binary: _Binary, attrs: Mapping[str, Any], *, centroided: bool) -> s
         kind, mode = _param("MS:1000128", "profile spectrum"), _param("IMS:1000030", "continuous")
         processing = _param("MS:1000544", "Conversion to mzML")
     external = _param("MS:1000576", "no compression") + _param("IMS:1000101", "external data", "true")
-    sample = quoteattr(xml_text(attrs.get("name", "sample")))
+    sample = quoteattr(xml_text(attrs.get("sample") or attrs.get("name", "sample")))
     return f"""<?xml version="1.0" encoding="UTF-8"?>
 <mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1">
 <cvList count="3">

@@ -19,11 +19,11 @@ _MICROMETRES_PER_CENTIMETRE = 10_000
 def write_ome_tiff(path: Path, images: xr.DataArray, channel_names: Sequence[str]) -> None:
     """Write (channel, y, x) or (channel, z, y, x) as float32, a bounded number of channels at a time.
 
-    The attributes `name`, `pixel_size_x_um` and `pixel_size_y_um` are written where given.
+    The attributes `sample` or else `name`, `pixel_size_x_um` and `pixel_size_y_um` are written where given.
     """
     metadata: dict[str, Any] = {
         "axes": "CYX" if images.ndim == 3 else "CZYX",
-        "Name": xml_text(images.attrs.get("name", "ion images")),
+        "Name": xml_text(images.attrs.get("sample") or images.attrs.get("name", "ion images")),
         "Creator": f"daskdeconv {__version__}",
         "Channel": {"Name": list(channel_names)},
     }

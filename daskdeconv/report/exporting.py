@@ -62,12 +62,12 @@ def export(
         content = _stored_ions(gathered) if of_features else gathered.fits
         _check_pixels(gathered.fits, allow_unfinished)
 
-    if target.suffix in _TABLES:
-        _export_table(content, target)
+    if target.suffix in _IMAGES and isinstance(content, xr.DataArray):
+        _export_images(content, target)
     elif target.suffix == _IMZML:
         _export_imzml(content, target)
     else:
-        _export_images(content, target)
+        _export_table(content, target)
 
 
 def _checked_ions(ions: xr.DataArray) -> xr.DataArray:

@@ -12,6 +12,8 @@ from daskdeconv.report.fits import Fit, describe_fit
 from daskdeconv.report.pixels import pixel_at, pixel_name, spread
 from daskdeconv.report.results import Result, is_fitted
 from daskdeconv.report.rows import image_dims
+from daskdeconv.report.wording import counted
+from daskdeconv.runtime.summary import TYPICAL, WORST
 
 _MAP_SIDE = 600  # larger images are shown at every n-th pixel
 _LIST_ROWS = 400
@@ -86,19 +88,21 @@ def _tallest_maxima(mz: np.ndarray, signal: np.ndarray, fwhm: np.ndarray) -> np.
 
 
 def _stored_mean(result: Result, summary: xr.Dataset) -> Fit:
-    return _mean_fit(result, "of all fitted spectra", summary["mean_spectrum"].values, summary["mean_baseline"].values)
+    return _mean_fit(
+        result, "The mean of all fitted spectra", summary["mean_spectrum"].values, summary["mean_baseline"].values
+    )
 
 
 def _stored_examples(result: Result, summary: xr.Dataset) -> dict[str, list[Fit]]:
+    """In a small result, a pixel may be stored as both kinds. It is shown once."""
     kinds, flat = summary["kind"].values, summary["pixel"].values
-    examples = {}
-    for code, kind in enumerate(("typical", "worst")):
-        chosen = np.flatnonzero(kinds == code)
-        examples[kind] = [
-            _example(result, int(flat[at]), summary.isel(example=at))
-            for at in (chosen[:_EXAMPLES_PER_KIND] if kind == "worst" else spread(chosen, _EXAMPLES_PER_KIND))
-        ]
-    return examples
+    worst = np.flatnonzero(kinds == WORST)[: min(_EXAMPLES_PER_KIND, len(set(flat)) // 2)]
+    others = np.flatnonzero((kinds == TYPICAL) & ~np.isin(flat, flat[worst]))
+    chosen = {"typical": others[:_EXAMPLES_PER_KIND], "worst": worst if len(others) else np.flatnonzero(kinds == WORST)}
+    return {
+        kind: [_example(result, int(flat[at]), summary.isel(example=at)) for at in examples]
+        for kind, examples in chosen.items()
+    }
 
 
 def _example(result: Result, flat_index: int, stored: xr.Dataset | None = None) -> Fit:
@@ -116,7 +120,7 @@ def _sampled_mean(result: Result, status: xr.DataArray) -> Fit:
     in_order = status.transpose(*result.fits["peaks"].dims[:-1]).values
     fits = [_example(result, flat) for flat in spread(np.flatnonzero(is_fitted(in_order)), _SAMPLED_PIXELS)]
     means = {name: np.mean([fit.curves[name] for fit in fits], axis=0) for name in fits[0].curves}
-    return _mean_fit(result, f"of the fitted curves of {len(fits)} spectra", means["fit"], means.get("baseline"))
+    return _mean_fit(result, f"The mean of {counted(len(fits), 'fitted curve')}", means["fit"], means.get("baseline"))
 
 
 def _examples_without_data(result: Result, diagnostics: xr.Dataset) -> dict[str, list[Fit]]:
@@ -144,13 +148,13 @@ def _strongest_ions(result: Result, mean: Fit, status: xr.DataArray, view: View)
         windows = [slice(start, stop) for start, stop in ends.T.tolist()]
     part = _affordable_part(source, view, windows)
     last = source.dims[-1]
-    sums = {n: source[{**part, last: window}].sum(last, skipna=False).variable for n, window in enumerate(windows)}
+    sums = {n: source[{**part, last: window}].sum([last], skipna=False).variable for n, window in enumerate(windows)}
     ions = []
     for position, values in zip(positions, xr.Dataset(sums).compute().values(), strict=True):
         image = xr.full_like(status, np.nan, np.float32).variable
         image[part] = values.variable
         ions.append(Ion(position, np.where(is_fitted(status[view].values), image[view].values, np.nan)))
-    return ions, part != view
+    return [ion for ion in ions if (ion.heights > 0).any()], part != view
 
 
 def _affordable_part(source: xr.DataArray, view: View, windows: list[slice]) -> View:

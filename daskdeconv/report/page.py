@@ -35,7 +35,7 @@ _STATUS_COLOURS = {
 _DIAGNOSTICS = {"n_peaks": "Peaks", "noise": "Noise", "residual_rms": "Residual RMS"}
 _CURVE_VALUES = 2_000_000  # in all the page's spectra, which keeps it near 10 MB at most
 _ZOOM_FWHM = 12  # to either side of an ion
-_SHOWN_ELSEWHERE = {"settings", "name", "assumptions"}
+_SHOWN_ELSEWHERE = {"settings", "name", "sample", "assumptions"}
 
 
 class Map(NamedTuple):
@@ -128,7 +128,8 @@ def _extent(overview: Overview, attrs: Mapping[str, Any], mz: np.ndarray) -> lis
     pixels = f"{sizes} {'pixels' if status.ndim >= 2 else 'spectra' if status.size > 1 else 'spectrum'}"
     if (width := attrs.get("pixel_size_x_um")) and (height := attrs.get("pixel_size_y_um")):
         pixels += f" of {width:g} µm" if width == height else f" of {width:g} by {height:g} µm"
-    return [pixels, f"{len(mz):,} channels", f"m/z {mz[0]:.6g} to {mz[-1]:.6g}"]
+    sample = [str(attrs["sample"])] if attrs.get("sample") else []
+    return [*sample, pixels, f"{len(mz):,} channels", f"m/z {mz[0]:.6g} to {mz[-1]:.6g}"]
 
 
 def _medians(overview: Overview) -> dict[str, str]:

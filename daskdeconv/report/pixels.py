@@ -11,6 +11,7 @@ from daskdeconv.cube.mapping import with_whole_spectra
 from daskdeconv.errors import InputError, suggest
 
 Pixel = dict[Hashable, int]  # a position along each leading dimension
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def pixel_name(variable: xr.DataArray, pixel: Pixel) -> str:
@@ -33,9 +34,10 @@ def pixel_blocks(cube: xr.DataArray) -> Iterator[dict[Hashable, slice]]:
 
 
 def spread(values: Any, count: int) -> list[Any]:
-    """Up to `count` of `values`, each from the middle of an equal share."""
+    """Up to `count` of `values`, one from each equal share. Equal steps would often stay in one column of an image."""
     count = min(count, len(values))
-    return [values[(2 * share + 1) * len(values) // (2 * count)] for share in range(count)]
+    edges = pairwise(share * len(values) // max(count, 1) for share in range(count + 1))
+    return [values[low + int((0.5 + n * _GOLDEN_RATIO) % 1 * (high - low))] for n, (low, high) in enumerate(edges)]
 
 
 def spread_pixels(cube: xr.DataArray, count: int) -> list[Pixel]:

@@ -30,7 +30,7 @@ def colour_limits(image: np.ndarray, *, from_zero: bool) -> tuple[float, float]:
 
 def as_png(rgba: np.ndarray) -> bytes:
     buffer = io.BytesIO()
-    imsave(buffer, np.ascontiguousarray(rgba), format="png", metadata={"Software": None})
+    imsave(buffer, np.ascontiguousarray(rgba), format="png")
     return buffer.getvalue()
 
 

@@ -1,7 +1,7 @@
 // Draws every <figure class="spectrum"> on a canvas. All of them show the same m/z range, which the reader zooms.
 "use strict";
 
-const MARGIN = { left: 62, right: 14, top: 20, bottom: 24 };
+const MARGIN = { left: 62, right: 24, top: 20, bottom: 24 };
 const RESIDUAL_SHARE = 0.2;
 const GAP = 14;
 const FONT = "11px system-ui, sans-serif";
@@ -87,8 +87,8 @@ class Plot {
     const { residual, ...lines } = this.lines;
     const bottom = canvas.clientHeight - MARGIN.bottom;
     const split = residual ? bottom - RESIDUAL_SHARE * canvas.clientHeight : bottom;
-    const y = this.drawPanel(lines, MARGIN.top, split, 5);
-    if (residual) this.drawPanel({ residual }, split + GAP, bottom, 2);
+    const y = this.drawPanel(lines, MARGIN.top, split);
+    if (residual) this.drawPanel({ residual }, split + GAP, bottom);
     this.drawPeaks(y);
     Object.assign(pen, { textAlign: "center", textBaseline: "top", fillStyle: page.colours.text });
     for (const [value, label] of ticks(...range, this.width / 80)) {
@@ -100,14 +100,14 @@ class Plot {
   }
 
   /** Draws lines with their own scale between two heights, and returns that scale. */
-  drawPanel(lines, top, bottom, tickCount) {
+  drawPanel(lines, top, bottom) {
     const { pen } = this;
     const first = Math.max(search(mz, range[0]) - 1, 0);
     const last = Math.min(search(mz, range[1]), mz.length - 1);
     const [low, high] = extent(Object.values(lines), first, last);
     const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - top);
     Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
-    for (const [value, label] of ticks(low, high, tickCount)) {
+    for (const [value, label] of ticks(low, high, Math.max((bottom - top) / 36, 3.5))) {
       pen.fillStyle = page.colours.grid;
       pen.fillRect(MARGIN.left, Math.round(y(value)), this.width, 1);
       pen.fillStyle = page.colours.text;

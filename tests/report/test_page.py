@@ -1,0 +1,171 @@
+import shutil
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import xarray as xr
+from playwright.sync_api import sync_playwright
+from zarr.storage import LocalStore
+
+import daskdeconv
+from daskdeconv import InputError, write_report
+from daskdeconv.report import overview, page
+from daskdeconv.report.results import gather_result
+from tests.report.samples import LABELS, NAME, TISSUE, list_of_spectra, volume
+
+OFFLINE = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    if path is None:
+        pytest.skip("no chromium on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
+
+
+@pytest.fixture
+def opened(browser, tmp_path):
+    """Opens a result's report, and checks that it raised no error and asked for nothing."""
+
+    @contextmanager
+    def open_report(result):
+        file, errors, requests = tmp_path / "report.html", [], []
+        write_report(result, file)
+        with browser.new_page(offline=True) as tab:
+            tab.on("console", lambda message: errors.append(message.text))
+            tab.on("pageerror", lambda error: errors.append(error))
+            tab.on("request", lambda request: requests.append(request.url))
+            tab.goto(file.as_uri())
+            tab.evaluate("new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)))")
+            yield tab
+        assert errors == []
+        assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
+
+    return open_report
+
+
+def shown_range(tab):
+    (text,) = set(tab.eval_on_selector_all(".spectrum", "all => all.map((figure) => figure.dataset.range)"))
+    return np.array(text.split(), float)
+
+
+def test_the_page_is_whole_and_shows_a_name_as_text(opened, stores):
+    with opened(stores / "full.zarr") as tab:
+        assert tab.inner_text("header p").startswith(NAME)
+        assert tab.inner_text("h1") == "tissue"
+        assert tab.locator("#maps figcaption").all_inner_texts() == ["Status", "Peaks", "Noise", "Residual RMS"]
+        assert set(tab.eval_on_selector_all("img", "all => all.map((image) => image.naturalWidth)")) == {12}
+        assert all(tab.locator(f"#{part} canvas").count() for part in ("mean", "typical", "worst"))
+        assert tab.locator("#ions img").count() >= 9
+        assert "fwhm" in tab.inner_text("#settings")
+
+
+def test_spectra_zoom_together_by_mouse_button_key_and_ion(opened, stores):
+    with opened(stores / "full.zarr") as tab:
+        canvas = tab.locator("canvas").first
+        whole, drawn = shown_range(tab), canvas.evaluate("canvas => canvas.toDataURL()")
+        assert whole == pytest.approx([2000, 6000])
+        canvas.drag_to(canvas, source_position={"x": 300, "y": 90}, target_position={"x": 500, "y": 90})
+        dragged = shown_range(tab)
+        assert dragged == pytest.approx(
+            2000 + 4000 * (np.array([300, 500]) - 62) / (canvas.bounding_box()["width"] - 86), abs=5
+        )
+        assert canvas.evaluate("canvas => canvas.toDataURL()") != drawn
+        tab.get_by_label("Zoom in").first.click()
+        assert np.ptp(shown_range(tab)) == pytest.approx(np.ptp(dragged) / 2)
+        canvas.press("-")
+        assert shown_range(tab) == pytest.approx(dragged)
+        canvas.dispatch_event("wheel", {"deltaY": -100})
+        assert np.ptp(shown_range(tab)) < np.ptp(dragged)
+        canvas.dblclick()
+        assert shown_range(tab) == pytest.approx(whole)
+        ion = tab.locator("#ions a").nth(4)
+        ion.click()
+        assert shown_range(tab).mean() == pytest.approx(float(ion.inner_text().split()[1]), abs=0.1)
+
+
+def test_a_list_of_spectra_gets_a_table(opened, stores):
+    with opened(stores / "list.zarr") as tab:
+        assert tab.locator("#list tbody th").all_text_contents() == LABELS
+        assert tab.locator("img").count() == 0
+        assert tab.inner_text("h1") == NAME
+        assert tab.title().startswith(NAME)
+
+
+def test_an_unfinished_result_says_so(opened, stores):
+    with opened(stores / "unfinished.zarr") as tab:
+        assert "unfinished" in tab.inner_text("header")
+        assert "pixels pending" in tab.inner_text(".figures")
+
+
+@pytest.mark.parametrize(
+    ("make", "text"),
+    [
+        (volume, "the plane z=3"),
+        (lambda: list_of_spectra()[0], "1 spectrum"),
+        (lambda: volume() * np.nan, "pixels not measured"),
+        (lambda: volume() * 0, "0 peaks"),
+    ],
+)
+def test_results_in_memory_of_any_shape(opened, settings, make, text):
+    with opened(daskdeconv.deconvolve(make(), settings=settings).compute()) as tab:
+        assert text in tab.inner_text("main")
+
+
+def test_long_spectra_keep_their_extremes(opened, stores, monkeypatch):
+    monkeypatch.setattr(page, "_CURVE_VALUES", 5000)
+    mean = xr.open_zarr(stores / "lean.zarr", group="summary")["mean_spectrum"].values
+    with opened(stores / "lean.zarr") as tab:
+        drawn = tab.evaluate("[...plots[0].lines.mean]")
+    assert len(drawn) < len(mean) / 5
+    assert (min(drawn), max(drawn)) == (mean.min(), mean.max())
+
+
+@pytest.mark.parametrize("store", ["full.zarr", "lean.zarr"])
+def test_examples_and_ion_images_are_the_right_pixels(stores, store):
+    result = gather_result(stores / store, None)
+    shown = overview.read_overview(result)
+    for fit in [*shown.examples["typical"], *shown.examples["worst"]]:
+        pixel = result.fits.sel({part[0]: int(part[2:]) for part in fit.name.split(", ")})
+        assert np.sqrt(np.mean(fit.curves["residual"] ** 2)) == pytest.approx(float(pixel["residual_rms"]), rel=1e-3)
+    fits, tallest = result.fits.load(), TISSUE.amounts[TISSUE.regions[TISSUE.regions >= 0]].mean(axis=0).argsort()[-5:]
+    assert all(min(abs(ion.mz - mz) for ion in shown.ions) < 2 for mz in TISSUE.ion_mz[tallest])
+    for ion in shown.ions:
+        if result.ions is None:
+            near = abs(fits["mz"] - ion.mz) <= np.interp(ion.mz, *np.transpose(result.settings.fwhm)) / 2
+            expected = fits["peaks"].sel(mz=near).sum("mz", skipna=False)
+        else:
+            expected = result.ions.swap_dims(feature="mz").sel(mz=ion.mz)
+        assert np.allclose(ion.heights, expected, equal_nan=True)
+
+
+def test_a_large_store_is_read_in_part(settings, tmp_path, monkeypatch):
+    cube = xr.concat([list_of_spectra()] * 8, "y").drop_vars("spectrum").rename(spectrum="x").chunk(y=1)
+    daskdeconv.run(xr.concat([cube] * 16, "y"), tmp_path / "a.zarr", settings=settings, workers=1)
+    keys, get = [], LocalStore.get
+    monkeypatch.setattr(
+        LocalStore, "get", lambda store, key, *rest, **more: keys.append(key) or get(store, key, *rest, **more)
+    )
+    monkeypatch.setattr(overview, "_ION_IMAGE_BYTES", 20_000)
+    assert write_report(tmp_path / "a.zarr") == str(tmp_path / "a.html")
+    assert "only the middle" in (tmp_path / "a.html").read_text(encoding="utf-8")
+    assert not [key for key in keys if key.startswith(("baseline/c", "peak_snr/c"))]
+    shards = [path for path in (tmp_path / "a.zarr/peaks/c").rglob("*") if path.is_file()]
+    assert 0 < len({key for key in keys if key.startswith("peaks/c")}) < len(shards)
+
+
+@pytest.mark.parametrize(
+    ("store", "name", "cause"),
+    [("full.zarr", "tissue.imzML", "End it with .html"), ("ions.zarr", "a.html", "only ion images")],
+)
+def test_refusals_name_the_cause(stores, tmp_path, store, name, cause):
+    with pytest.raises(InputError, match=cause):
+        write_report(stores / store, tmp_path / name)
