@@ -24,7 +24,7 @@ def source_facts(source: Mapping[str, Any]) -> dict[str, str]:
     steps = dict.fromkeys(map(brief, source["mz_step"]))
     facts = {
         "format": f"{source['format']}, {source['spectrum_type']} spectra",
-        "size": f"{_sizes(source)}, {_bytes(source['bytes'])} as {source['dtype']}",
+        "size": f"{_sizes(source)} ({_bytes(source['bytes'])} as {source['dtype']})",
         "pixels": f"{source['pixels']:,}" + ("" if measured is None else f", of which {measured:,} measured"),
         "m/z": _mz_range(source) + (f", in steps of {' to '.join(steps)}" if steps else ""),
         "axis": _AXES.get(source["mz_axis"], source["mz_axis"]),
@@ -43,12 +43,16 @@ def result_facts(result: Mapping[str, Any]) -> dict[str, str]:
         counts = {status_name(name): count for name, count in result["status"].items()}
         facts["pixels"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count or name == "solved")
     if "settings" in result:
-        chosen = describe_settings(Settings(**result["settings"]))
-        usual = describe_settings(Settings())
-        facts |= {name: value for name, value in chosen.items() if value != usual.get(name) or name == "snr"}
+        facts |= setting_facts(Settings(**result["settings"]))
     if "ions" in result["groups"]:
         facts["ion images"] = "in the group ions"
     return facts
+
+
+def setting_facts(settings: Settings) -> dict[str, str]:
+    """The threshold, and whatever was estimated or differs from its default."""
+    usual = describe_settings(Settings()) | {"snr": ""}
+    return {name: value for name, value in describe_settings(settings).items() if value != usual.get(name)}
 
 
 def store_state(store: Mapping[str, Any]) -> str:
@@ -68,7 +72,7 @@ def warn_of_failed_pixels(counts: Mapping[str, int]) -> None:
 
 
 def _sizes(description: Mapping[str, Any]) -> str:
-    return " x ".join(f"{size:,} {dim}" for dim, size in description["sizes"].items())
+    return ", ".join(f"{dim}: {size:,}" for dim, size in description["sizes"].items())
 
 
 def _mz_range(description: Mapping[str, Any]) -> str:

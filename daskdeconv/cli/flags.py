@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+_AS_JSON = {"True": "true", "False": "false", "None": "null"}  # as text, "False" would count as true
 _ALWAYS_TEXT = {"key", "secret", "token", "username", "password"}
 
 
@@ -56,7 +57,7 @@ def _read_storage_options(ctx: click.Context, _: click.Parameter, pairs: tuple[s
         if not (name and equals):  # what was typed is not repeated, since it may be a secret
             raise click.BadParameter("Give each as NAME=VALUE, such as anon=true.")
         try:
-            options[name] = text if name in _ALWAYS_TEXT else json.loads(text)
+            options[name] = text if name in _ALWAYS_TEXT else json.loads(_AS_JSON.get(text, text))
         except ValueError:
             if text.startswith(("{", "[")):
                 raise click.BadParameter(f"The value of {name} is not valid JSON. Check its quotes.") from None

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from daskdeconv.cli.facts import setting_facts
 from daskdeconv.cli.flags import Command, flag, one_or_many, reader_flags, sources_argument, storage_flag
 from daskdeconv.cli.setting_flags import as_flags, setting_flags, take_settings
 from daskdeconv.cli.terminal import command_line, say, say_facts
@@ -46,16 +47,15 @@ def preview(
     from daskdeconv.io.sources import open_cube
     from daskdeconv.model.fitting import kernels_are_cached
     from daskdeconv.report import previewing
-    from daskdeconv.report.wording import describe_settings
 
     cube = open_cube(one_or_many(sources), storage_options=storage_options, **options)
     if not kernels_are_cached():
         say("Compiling the solver. This happens once after installing.", err=True)
-    chosen = {"pixels": [_read_pixel(text) for text in pixels]} if pixels else {}
+    chosen: dict[str, Any] = {"pixels": [_read_pixel(text) for text in pixels]} if pixels else {}
     shown = previewing.preview(cube, output, zoom=zoom, storage_options=storage_options, **chosen, **settings)
     reading = [word for name, value in options.items() if value is not None for word in (flag(name), value)]
     words = ["run", *sources, "result.zarr", *as_flags(shown.settings, profile_file=shape_file), *reading]
-    say_facts(describe_settings(shown.settings))
+    say_facts(setting_facts(shown.settings))
     say(f"The picture is in {locate(output, storage_options)}")
     say(f"To run with these settings{', add your storage options to' if storage_options else ''}:")
     say(f"  {command_line([redact(word) for word in words])}")

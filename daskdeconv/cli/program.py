@@ -42,7 +42,7 @@ class _Program(click.Group):
         # Here and not in `main`, which is never called when this is a subcommand of `dask`.
         try:
             with _stopping_on_sigterm(), warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: warn(str(message))
+                warnings.showwarning = lambda message, *_, **__: warn(_without_secrets(message, ctx))
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
@@ -66,13 +66,18 @@ def _stopping_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
-def _explain(error: BaseException, ctx: click.Context) -> str:
-    if isinstance(error, KeyboardInterrupt):
-        return str(error) or "Stopped. Run the same command again to resume."
+def _without_secrets(message: object, ctx: click.Context) -> str:
     from daskdeconv.io.locations import redact
+
+    return redact(str(message), ctx.meta.get("storage_options"))
+
+
+def _explain(error: BaseException, ctx: click.Context) -> str:
     from daskdeconv.runtime.errors import RunError
 
-    cause = redact(str(error), ctx.meta.get("storage_options"))
+    cause = _without_secrets(error, ctx)
+    if isinstance(error, KeyboardInterrupt):
+        return cause or "Stopped. Run the same command again to go on."
     if isinstance(error, InputError | RunError):
         return f"Error: {cause}"
     if isinstance(error, MemoryError):
@@ -81,7 +86,7 @@ def _explain(error: BaseException, ctx: click.Context) -> str:
         remedy = "Check the disk, its permissions and the connection, and run the same command again."
     else:
         remedy = f"To see where this came from, put --traceback after '{ctx.command_path}'."
-    return f"Error: {type(error).__name__}: {cause.rstrip('.'):.600}. {remedy}"
+    return f"Error: {f'{type(error).__name__}: {cause}'.rstrip(':. '):.600}. {remedy}"
 
 
 @click.group("deconv", cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

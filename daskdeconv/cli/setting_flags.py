@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 from daskdeconv.cli.flags import flag, section
 from daskdeconv.cli.terminal import warn
 from daskdeconv.errors import InputError
-from daskdeconv.settings import Settings, Shape
+from daskdeconv.settings import Settings, Shape, with_changes
 
 _FORMS = {
     "fwhm": "W|W,W|MZ:W,MZ:W,...",
@@ -36,7 +36,7 @@ setting_flags = section("The fit", dict(starmap(_describe_flag, Settings.model_f
 def take_settings(options: dict[str, Any], storage_options: dict[str, Any] | None) -> dict[str, Any]:
     """Remove the setting flags from a command's options, and return the values of those that were given, checked."""
     texts = {name: text for name in Settings.model_fields if (text := options.pop(name)) is not None}
-    given = {
+    given: dict[str, Any] = {
         name: _read_shape(text, storage_options) if name == "shape" else _read_value(text)
         for name, text in texts.items()
     }
@@ -64,7 +64,7 @@ def _number(text: str) -> float:
 def _read_shape(text: str, storage_options: dict[str, Any] | None) -> Shape | str:
     """A name or parameters if the text is that, and otherwise a file if it looks like one."""
     try:
-        Settings(shape=text)
+        with_changes(None, shape=text)
     except InputError:
         if re.search(r"[/\\]|\.[A-Za-z]+$", text) or Path(text).is_file():
             return _read_profile(text, storage_options)
@@ -79,12 +79,14 @@ def _read_profile(file: str, storage_options: dict[str, Any] | None) -> Shape:
     offsets, heights = read_columns(file, storage_options=storage_options, notes=notes)
     for note in notes:
         warn(note)
-    return Shape(profile=sorted(zip(offsets, heights, strict=True)))
+    return Shape(profile=tuple(sorted(zip(offsets, heights, strict=True))))
 
 
 def as_flags(settings: Settings, *, profile_file: str | None = None) -> list[str]:
     """The flags that give exactly these settings. A sampled shape can only be named by its file."""
-    defaults, words = Settings(order=settings.order).model_dump() | {"order": Settings().order}, []
+    # The default boundary depends on the order.
+    defaults = dict(Settings()) | {"boundary": Settings(order=settings.order).boundary}
+    words = []
     for name, value in settings:
         if value == defaults[name]:
             continue
