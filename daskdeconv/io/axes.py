@@ -11,7 +11,7 @@ from daskdeconv.io.centroids import are_scattered
 from daskdeconv.io.limits import MAX_CHANNELS
 from daskdeconv.io.progress import progress
 from daskdeconv.io.spacing import Spacing, in_runs, is_lattice
-from daskdeconv.io.spectra import Readable, Source, Spectra, Spectrum, rising
+from daskdeconv.io.spectra import SAMPLE_POINTS, Readable, Source, Spectra, Spectrum, rising
 
 SURVEY_POINTS = 8_000_000  # past this, axes that are all alike in the sample are checked only as they are read
 MAX_CENTROIDS = 4_000_000
@@ -112,7 +112,10 @@ def common_axis(
     ends = np.array([(axis[0], axis[-1]) for axis in axes])
     union = sampled if centroid or scattered or _share_grid(axes, sampled) else None
     alike = _alike(axes)
-    if survey and len(sample) < len(source.spectra):
+    cheap = source.lengths is not None and source.lengths.sum() <= SAMPLE_POINTS
+    if len(sample) < len(source.spectra) and not (survey or cheap):
+        notes.append(f"The m/z axis is described from {len(sample)} of the spectra. Over all, it may differ a little.")
+    elif len(sample) < len(source.spectra):
         ends, union, alike = _survey(source.spectra, union, MAX_CENTROIDS if centroid else MAX_CHANNELS)
     if alike:
         return CommonAxis(axes[0], "shared")

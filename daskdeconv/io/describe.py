@@ -15,7 +15,7 @@ def describe_source(source: Sources, **reader_options: Any) -> dict[str, Any]:
     no index), ``dtype``, ``bytes``, ``mz_range``, ``mz_step`` (at each end), ``mz_axis`` ("shared", "grid", "resampled"
     or "binned"), and the cube's attributes, among them ``name``, ``spectrum_type`` and ``assumptions``.
     """
-    (cube, kind, measured, method), _ = open_source(source, survey=False, **reader_options)
+    (cube, kind, measured, method), _ = open_source(source, outline=True, **reader_options)
     mz = cube["mz"].values
     ends = [np.diff(mz[:33]), np.diff(mz[-33:])] if len(mz) > 1 else []
     description = {
@@ -30,4 +30,5 @@ def describe_source(source: Sources, **reader_options: Any) -> dict[str, Any]:
         "mz_step": [float(np.median(steps)) for steps in ends],
         "mz_axis": method,
     }
+    del cube.attrs["source_fingerprint"]
     return description | {name: value for name, value in cube.attrs.items() if name not in description}

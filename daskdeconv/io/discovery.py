@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.encodings import decoded
-from daskdeconv.io.locations import Location, locate
+from daskdeconv.io.locations import Location, locate, redact
 from daskdeconv.io.text import has_table
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".dat", ".asc", ".xy", ".prn")
@@ -25,6 +25,11 @@ class Found(NamedTuple):
     name: str
     labels: list[str] | None = None  # None for one file that was given alone
     skipped: tuple[str, ...] = ()  # the files in a folder that might have been spectra
+
+    @property
+    def notes(self) -> list[str]:
+        names = ", ".join(self.skipped[:5]) + (f" and {len(self.skipped) - 5:,} more" if self.skipped[5:] else "")
+        return [f"These files in the folder are not read as spectra: {names}."] if names else []
 
 
 def discover(source: Any, storage_options: Mapping[str, Any] | None) -> Found:
@@ -107,7 +112,7 @@ def _folder(folder: Location) -> Found:
     if images := [file for file in by_format.get("imzML", []) if file.suffix == ".imzml"]:
         if len(images) > 1 or by_format.keys() & {"mzML", "Bruker flex"}:
             raise _not_stackable(images[0])
-        return Found("imzML", images, images[0].stem)
+        return Found("imzML", images, images[0].stem, None, tuple(file.name for file in by_format["text"]))
     # An instrument leaves logs and lists beside its spectra, as text files.
     candidates = [file for file in inside if format_of(file) != "imzML"]
     files = by_format.get("Bruker flex") or [
@@ -120,11 +125,11 @@ def _folder(folder: Location) -> Found:
 
 
 def _collection(files: list[Location], folder: Location | None = None, skipped: Iterable[str] = ()) -> Found:
-    paths = [str(_bare(file)) for file in files]
+    paths = [redact(_bare(file).bare_path) for file in files]
     [(commonest, count)] = Counter(map(str, files)).most_common(1)
     if count > 1:
         raise InputError(f"{commonest} is in the list more than once. Give each file once.")
-    root = str(folder).rstrip("/") + "/" if folder else _common_folder(paths)
+    root = redact(folder.bare_path).rstrip("/") + "/" if folder else _common_folder(paths)
     labels = [path.removeprefix(root) if path.startswith(root) else posixpath.basename(path) for path in paths]
     return Found("files", files, posixpath.basename(root.rstrip("/")) or "spectra", labels, tuple(skipped))
 

@@ -49,7 +49,7 @@ class FileSpectra:
 
 
 def open_files(found: Found) -> Source:
-    notes = [_skipping(found.skipped)] if found.skipped else []
+    notes: list[str] = []
     entries, names, described = [], [], []
     labels: set[str] = set()
     for file, name in zip(found.files, found.labels or [""], strict=True):
@@ -76,11 +76,6 @@ def open_files(found: Found) -> Source:
         attrs={"name": found.name, **_in_common(described)},
         assumptions=notes,
     )
-
-
-def _skipping(names: tuple[str, ...]) -> str:
-    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return f"These files in the folder are not read as spectra: {', '.join(names[:5])}{more}."
 
 
 def _in_common(described: list[dict[str, Any]]) -> dict[str, Any]:

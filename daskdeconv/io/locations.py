@@ -57,7 +57,7 @@ class Location:
         return f"Location({str(self)!r})"
 
     def __truediv__(self, name: str) -> "Location":
-        return self.at(posixpath.join(self._bare_path, name) + self._query)
+        return self.at(posixpath.join(self.bare_path, name) + self._query)
 
     @property
     def is_local(self) -> bool:
@@ -65,7 +65,7 @@ class Location:
 
     @property
     def name(self) -> str:
-        return posixpath.basename(self._bare_path.rstrip("/"))
+        return posixpath.basename(self.bare_path.rstrip("/"))
 
     @property
     def stem(self) -> str:
@@ -78,14 +78,15 @@ class Location:
 
     @property
     def parent(self) -> "Location":
-        return self.at(posixpath.dirname(self._bare_path.rstrip("/")) + self._query)
+        return self.at(posixpath.dirname(self.bare_path.rstrip("/")) + self._query)
 
     @property
     def _query(self) -> str:
         return "".join(self.path.partition("?")[1:]) if self.path.startswith(("http://", "https://")) else ""
 
     @property
-    def _bare_path(self) -> str:
+    def bare_path(self) -> str:
+        """The path without the query of a web address."""
         return self.path.removesuffix(self._query)
 
     def at(self, path: str) -> "Location":

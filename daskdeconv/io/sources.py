@@ -91,7 +91,7 @@ def open_cube(
 def open_source(
     source: Sources,
     *,
-    survey: bool = True,
+    outline: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     mz: ArrayLike | PathOrUrl | None = None,
     duplicates: str | None = None,
@@ -99,7 +99,7 @@ def open_source(
     mz_dim: str | None = None,
     spectrum_type: str | None = None,
 ) -> tuple[Opened, list[str]]:
-    """The cube and the assumptions made just now. Without `survey` the cube can be described, but not read."""
+    """The cube and the assumptions made just now. An `outline` costs less, and can be described but not read."""
     _check_choice("duplicates", duplicates, ("first", "last", "mean"))
     _check_choice("spectrum_type", spectrum_type, ("profile", "centroid"))
     given = None if mz is None else _checked_axis(mz, storage_options)
@@ -108,32 +108,37 @@ def open_source(
         from daskdeconv.io.zarr_spectra import on_one_axis  # zarr takes a while to import
 
         notes: list[str] = []
-        cube = on_one_axis(found.files[0], variable, mz_dim, given, spectrum_type, notes)
+        cube = on_one_axis(found.files[0], variable, mz_dim, given, spectrum_type, notes, outline=outline)
         return Opened(cube, "zarr", None, "shared" if given is None else "resampled"), notes
     if variable is not None or mz_dim is not None:
         raise InputError("The options variable and mz_dim are for zarr stores, and this is not one. Leave them out.")
 
     spectra = open_imzml(found.files[0], duplicates) if found.format == "imzML" else open_files(found)
     notes = spectra.assumptions
+    notes += found.notes
     sample = spectra.sample(sort=given is not None)
     kind = spectrum_type or judged_type(sample, spectra.labels, notes)
     if given is None:
-        axis = common_axis(spectra, sample, notes, centroid=kind == "centroid", survey=survey)
+        axis = common_axis(spectra, sample, notes, centroid=kind == "centroid", survey=not outline)
     else:
         axis = given_axis(given, sample, notes, centroid=kind == "centroid")
     check_cube((*spectra.shape, len(axis.mz)), spectra.dtype.itemsize, found.name)
     notes[:] = _brief(notes)
-    cube = _cube(spectra, axis, kind, [file.url for file in found.files], duplicates)
+    # The options count too: a run must not resume on the same file, read in another way.
+    fingerprint = "" if outline else digest(spectra.fingerprint(), duplicates, _bytes(given), kind)
+    cube = _cube(spectra, axis, kind, fingerprint, [file.url for file in found.files])
     return Opened(cube, spectra.format, len(np.unique(spectra.places)), axis.method), notes
 
 
-def _cube(source: Source, axis: CommonAxis, kind: str, urls: list[str], duplicates: str | None) -> xr.DataArray:
-    # The options count too: a run must not resume on the same file, read in another way.
-    fingerprint = digest(source.fingerprint(), duplicates, axis.mz.tobytes() if axis.given else None, kind)
+def _cube(source: Source, axis: CommonAxis, kind: str, fingerprint: str, urls: list[str]) -> xr.DataArray:
     data = lazy_array(source, axis, digest(urls, fingerprint))
     attrs = source.attrs | {"spectrum_type": kind, "source_fingerprint": fingerprint}
     attrs["assumptions"] = list(source.assumptions)
     return xr.DataArray(data, source.coords | {"mz": axis.mz}, (*source.coords, "mz"), "intensity", attrs)
+
+
+def _bytes(axis: np.ndarray | None) -> bytes:
+    return b"" if axis is None else axis.tobytes()
 
 
 def _brief(notes: list[str]) -> list[str]:

@@ -87,9 +87,10 @@ class Spacing(NamedTuple):
             return mz
         # Count channels along the axis by integrating 1 / step, then place the new ones evenly in that count.
         fine = np.unique(np.concatenate([np.linspace(mz[0], mz[-1], 2**17), mz[gaps], mz[gaps + 1]]))
-        count = np.concatenate([[0], np.cumsum(np.diff(fine) / self.at(_midpoints(fine)))])
+        with np.errstate(over="ignore", divide="ignore"):
+            count = np.concatenate([[0], np.cumsum(np.diff(fine) / self.at(_midpoints(fine)))])
+        check_channels(min(count[-1], 1e18), "The common m/z axis")
         left, right = np.interp(mz[gaps], fine, count), np.interp(mz[gaps + 1], fine, count)
-        check_channels(len(mz) + (right - left).sum(), "The common m/z axis")
         missing = np.maximum(np.rint(right - left).astype(np.int64) - 1, 0)
         gap = np.repeat(np.arange(len(gaps)), missing)
         rank = np.arange(1, len(gap) + 1) - (np.cumsum(missing) - missing)[gap]

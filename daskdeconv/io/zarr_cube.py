@@ -31,7 +31,7 @@ MAX_REREADS = 16
 
 
 def open_zarr_cube(
-    store: Location, variable: str | None, mz_dim: str | None, notes: list[str]
+    store: Location, variable: str | None, mz_dim: str | None, notes: list[str], *, outline: bool
 ) -> tuple[xr.DataArray, Callable[[], np.ndarray]]:
     """The cube in blocks of whole spectra, with ``mz`` last and as it is stored, and a way to read a few of them."""
     with _explaining_damage(store):
@@ -47,7 +47,7 @@ def open_zarr_cube(
         coords["mz"] = _loaded(arrays[axis], ("mz",))
         if coords["mz"].dtype.kind not in "fiu" or coords["mz"].size != array.shape[dims.index("mz")]:
             raise InputError(f"{axis!r} in {store} is not one number for each channel. Name the m/z dimension.")
-        fingerprint = _fingerprint(store / name, array, coords["mz"].values)
+        fingerprint = "" if outline else _fingerprint(store / name, array, coords["mz"].values)
         chunks = _chunks(array, dims, store, notes)
         token = digest(store.url, name, fingerprint, chunks)
         meta = np.empty((0,) * array.ndim, array.dtype)

@@ -33,9 +33,16 @@ class _Rows:
 
 
 def on_one_axis(
-    store: Location, variable: str | None, mz_dim: str | None, mz: np.ndarray | None, kind: str | None, notes: list[str]
+    store: Location,
+    variable: str | None,
+    mz_dim: str | None,
+    mz: np.ndarray | None,
+    kind: str | None,
+    notes: list[str],
+    *,
+    outline: bool,
 ) -> xr.DataArray:
-    cube, some_spectra = open_zarr_cube(store, variable, mz_dim, notes)
+    cube, some_spectra = open_zarr_cube(store, variable, mz_dim, notes, outline=outline)
     stored = cube["mz"].values
     origin = _Rows(stored, stored[np.newaxis], str(store))
     axis = rising(Spectrum(stored, stored), origin, 0, sort=mz is not None).mz

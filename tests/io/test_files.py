@@ -92,7 +92,7 @@ def test_a_description_reads_only_a_sample(tmp_path, monkeypatch):
     seen, real = [], files.read_columns
     monkeypatch.setattr(files, "read_columns", lambda file, notes: seen.append(file) or real(file))
     description = json.loads(json.dumps(describe_source(tmp_path), allow_nan=False))
-    assert len(seen) <= 32
+    assert len(seen) <= 32 and "described from" in description["assumptions"][0]
     assert {"format": "text", "pixels_measured": 80, "mz_axis": "resampled"}.items() <= description.items()
     assert description["mz_step"] == pytest.approx([0.25, 0.25])
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, open_cube
 from daskdeconv.io import assembly, xml
+from daskdeconv.io.imzml import index
+from daskdeconv.io.locations import locate
 from tests.io.specimens import GRID, IDENTITY, MZ, TYPES, assumed, profile, read, term, write_imzml
 
 IMAGE = np.array([profile(i) for i in range(6)]).reshape(2, 3, -1)
@@ -78,9 +80,10 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.parametrize("piece", [61, 2**20])  # in the first, tags, references and characters straddle pieces
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_any_spelling_reads_alike(spelling, tmp_path, monkeypatch):
-    monkeypatch.setattr(xml, "PIECE_BYTES", 61)  # so that tags, references and characters straddle pieces
+def test_any_spelling_reads_alike(spelling, piece, tmp_path, monkeypatch):
+    monkeypatch.setattr(xml, "PIECE_BYTES", piece)
     cube = read(write_imzml(tmp_path, **SPELLINGS[spelling]))
     assert_array_equal(cube, IMAGE)
     assert (cube.attrs["sample"], assumed(cube)) == ("Gießen, 20 µm", "")
@@ -126,6 +129,43 @@ def test_the_evidence_outranks_the_header(options, note, tmp_path):
     cube = read(write_imzml(tmp_path, **options))
     assert_array_equal(cube, IMAGE)
     assert note in assumed(cube)
+
+
+ODDITIES = [
+    lambda text: f"<!-- {text}{text}{text} -->",
+    lambda text: f"<![CDATA[{text}{text}]]>",
+    lambda text: text.replace("<scan>", f"<scan>{term('IMS:1000052', 'position z', 4)}"),
+    lambda text: text.replace("<scan>", f"<scan>{term('MS:1000511', 'ms level', 2)}"),
+    lambda text: text.replace('ref="counts"', 'ref="other"').replace('ref="mz"', 'ref="counts"'),
+    lambda text: text.replace("1000050", "x").replace("1000051", "1000050").replace(":x", ":1000051"),
+    lambda text: text.replace('x" value="', 'x" value="-'),
+    lambda text: text.replace('id="', 'id="a&amp;>'),
+]
+
+
+@given(st.dictionaries(st.integers(0, 39), st.sampled_from(ODDITIES), max_size=4), st.integers(2_000, 30_000))
+def test_matching_repeats_gives_the_index_that_parsing_gives(tmp_path_factory, oddities, piece):
+    count = iter(range(40))
+    edit = swap("<spectrum .*</spectrum>", lambda match: oddities.get(next(count), str)(match[0]))
+    file = locate(write_imzml(tmp_path_factory.mktemp("odd"), pixels=[(x, x // 7) for x in range(40)], edit=edit))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(xml, "PIECE_BYTES", piece)
+        matched = index.read_index(file)
+        patch.setattr(index, "MAX_TEMPLATES", 0)
+        parsed = index.read_index(file)
+    for name in ["positions", "mz", "intensity"]:
+        assert_array_equal(getattr(matched, name), getattr(parsed, name))
+    assert (matched.kinds, matched.ms_levels) == (parsed.kinds, parsed.ms_levels)
+
+
+def test_repeats_bypass_the_parser(tmp_path, monkeypatch):
+    fed, real = [], xml.parse
+    monkeypatch.setattr(
+        xml, "parse", lambda parser, pieces, *rest: real(parser, (fed.append(p) or p for p in pieces), *rest)
+    )
+    path = write_imzml(tmp_path, pixels=[(x, 1) for x in range(200)])
+    assert open_cube(path).sizes["x"] == 200
+    assert sum(map(len, fed)) < path.stat().st_size / 20
 
 
 def test_an_identifier_in_windows_byte_order_matches(tmp_path):

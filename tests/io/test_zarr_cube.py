@@ -7,8 +7,9 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose
 
-from daskdeconv import InputError, open_cube
+from daskdeconv import InputError, convert, open_cube
 from daskdeconv.io import assembly
+from daskdeconv.runtime.local import local_client
 from tests.io.specimens import MZ, assumed, profile, read, write_text
 
 VALUES = np.array([profile(i, background=0) for i in range(12)]).reshape(3, 4, -1)
@@ -41,11 +42,11 @@ def test_obvious_names_are_found_and_others_can_be_given(save):
     )
     xr.testing.assert_equal(read(save(CUBE.drop_vars("mz").rename(mz="c").assign_coords(mzs=("c", MZ)))), CUBE)
     path = save(xr.Dataset({"raw": CUBE, "smooth": CUBE + 1}).rename(mz="channel"))
-    with pytest.raises(InputError, match="variable=.*raw, smooth"):
+    with pytest.raises(InputError, match=r"variable=.*raw, smooth"):
         open_cube(path)
     with pytest.raises(InputError, match="Did you mean 'smooth'"):
         open_cube(path, variable="smoth")
-    with pytest.raises(InputError, match="mz_dim=.*channel"):
+    with pytest.raises(InputError, match=r"mz_dim=.*channel"):
         open_cube(path, variable="raw")
     xr.testing.assert_equal(read(path, variable="smooth", mz_dim="channel"), CUBE + 1)
 
@@ -106,3 +107,22 @@ def test_an_absurd_shape_is_refused(shape, tmp_path):
     metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"shape": shape}))
     with pytest.raises(InputError, match="limit"):
         open_cube(tmp_path)
+
+
+def test_a_conversion_reads_back_but_not_before_it_is_finished(tmp_path):
+    for i, name in enumerate(["µ 1.txt", "b.txt"]):
+        write_text(tmp_path / "plate" / name, MZ, profile(i))
+    with local_client(1):
+        convert(tmp_path / "plate", tmp_path / "cube.zarr")
+    xr.testing.assert_equal(cube := read(tmp_path / "cube.zarr"), read(tmp_path / "plate"))
+    assert not any(name.startswith("daskdeconv") for name in cube.attrs)
+
+    root = tmp_path / "cube.zarr/zarr.json"
+    root.write_text(root.read_text().replace('"daskdeconv_complete": true', '"daskdeconv_complete": false'))
+    with pytest.raises(InputError, match="unfinished"):
+        open_cube(tmp_path / "cube.zarr")
+
+
+def test_a_result_is_not_a_cube(save):
+    with pytest.raises(InputError, match="is a result"):
+        open_cube(save(xr.Dataset({"peaks": CUBE, "peak_offset": CUBE, "status": CUBE.sum("mz")})))

@@ -2,13 +2,14 @@
 
 import hashlib
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.io import xml
+from daskdeconv.io.imzml.template import Template, find_spectrum
 from daskdeconv.io.limits import MAX_PIXELS, check_channels
 from daskdeconv.io.locations import Location
 from daskdeconv.io.progress import progress
@@ -17,6 +18,7 @@ from daskdeconv.io.vocabulary import Declared, Header, Terms, declared
 # `size` is in bytes, and 0 if the file does not give it. `kind` is an index into a list of encodings.
 ARRAY = np.dtype([("offset", "i8"), ("length", "i8"), ("size", "i8"), ("kind", "i2")])
 MAX_KINDS = 256
+MAX_TEMPLATES = 8
 
 _X, _Y, _Z = "IMS:1000050", "IMS:1000051", "IMS:1000052"
 _OFFSET, _LENGTH, _SIZE = "IMS:1000102", "IMS:1000103", "IMS:1000104"
@@ -29,6 +31,7 @@ _NAMES = {
     _SIZE: "external encoded length",
 }
 _MS_LEVEL = "MS:1000511"
+_COLUMNS = 11  # in the row of a spectrum: its position, then an ARRAY each for m/z and intensity
 _ABSENT = (0, 0, 0, -1)
 
 
@@ -56,13 +59,13 @@ def read_index(file: Location) -> Index:
                 advance(len(piece))
 
     with file.reading():
-        xml.parse(reader.parser, xml.utf8_pieces(pieces(), file), file, reader.compact)
+        xml.parse(reader.parser, reader.without_repeats(xml.utf8_pieces(pieces(), file)), file, reader.compact)
     if reader.header.root not in ("mzML", "indexedmzML"):
         raise InputError(f"{file} is not imzML: its root element is <{reader.header.root}>. Check the file.")
     reader.compact(final=True)
     if not reader.table:
         raise InputError(f"{file} holds no spectra. Export it again.")
-    table = np.frombuffer(reader.table, np.int64).reshape(-1, 11)
+    table = np.frombuffer(reader.table, np.int64).reshape(-1, _COLUMNS)
     check_channels(table[:, [4, 8]].max(), f"A spectrum in {file}")
     mz, intensity = (np.rec.fromarrays(table[:, at : at + 4].T, dtype=ARRAY).view(ARRAY, np.ndarray) for at in (3, 7))
     positions = table[:, :3].copy()
@@ -81,6 +84,9 @@ class _Reader:
         self.levels: set[str] = set()
         self._kind_of: dict[tuple[str, ...], tuple[str | None, int]] = {}
         self._waiting: list[list[Terms]] = []  # for each spectrum, its own terms and then those of its arrays
+        self._templates: list[Template] = []
+        self._attempts = 0
+        self._last_start = -1  # of a spectrum, in the bytes that the parser was fed
         self.parser = xml.parser_for(file)
         self.parser.StartElementHandler = self._start_in_header
 
@@ -92,7 +98,7 @@ class _Reader:
         terms: Terms = {}
         parts: list[Terms] = []
 
-        # This runs for every element of a file that may have a hundred million, so it only files things away.
+        # This may run for a hundred million elements, so it only files things away.
         def start(tag: str, attributes: dict[str, str]) -> None:
             nonlocal terms, parts
             if tag == "cvParam":
@@ -106,6 +112,7 @@ class _Reader:
                 terms = {}
                 parts = [terms]
                 waiting.append(parts)
+                self._last_start = self.parser.CurrentByteIndex
             elif tag == "scanList" and parts:
                 terms = parts[0]
             elif tag == "chromatogram":
@@ -115,6 +122,41 @@ class _Reader:
 
         self.parser.StartElementHandler = start
         start(tag, attributes)
+
+    def without_repeats(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
+        """What the parser must be fed. In each piece, the spectra that are like the first become rows at once."""
+        fed = 0
+        for piece in pieces:
+            start, stop = find_spectrum(piece) or (0, 0)
+            yield piece[:stop]
+            rest = piece[stop:]
+            if stop and self._last_start == fed + start and (template := self._template(piece[start:stop])):
+                self.compact(final=True)
+                rows, end = template.rows(piece, stop)
+                self.table.frombytes(rows.tobytes())
+                rest = b"\n" * piece.count(b"\n", stop, end) + piece[end:]  # so that errors name the right line
+            yield rest
+            fed += stop + len(rest)
+
+    def _template(self, spectrum: bytes) -> Template | None:
+        known = next((template for template in self._templates if template.pattern.fullmatch(spectrum)), None)
+        if known or self._attempts >= MAX_TEMPLATES:
+            return known
+        self._attempts += 1
+        try:
+            self._templates.append(Template.learn(spectrum, self._parse_alone))
+        except InputError:
+            return None
+        return self._templates[-1]
+
+    def _parse_alone(self, spectrum: bytes) -> tuple[Sequence[int], set[str]]:
+        reader = _Reader(self.file)
+        reader.header.groups, reader.kinds = self.header.groups, self.kinds
+        xml.parse(reader.parser, [spectrum], self.file)
+        reader.compact(final=True)
+        if len(reader.table) != _COLUMNS:
+            raise self._fault("holds another spectrum")
+        return reader.table, reader.levels
 
     def compact(self, *, final: bool = False) -> None:
         """Turn the spectra that are complete into rows."""
@@ -138,7 +180,7 @@ class _Reader:
             if _MS_LEVEL in own:
                 self.levels.add(own[_MS_LEVEL].get("value", ""))
         del self._waiting[:complete]
-        if len(self.table) > 11 * MAX_PIXELS:
+        if len(self.table) > _COLUMNS * MAX_PIXELS:
             raise InputError(f"{self.file} has more spectra than the limit of {MAX_PIXELS:,}. Export it in regions.")
 
     def _new_kind(self, terms: Terms) -> tuple[str | None, int]:
@@ -166,4 +208,4 @@ class _Reader:
         raise self._fault(f"has the {_NAMES[accession]} {text[:40]!r}, which is not a whole number")
 
     def _fault(self, what: str) -> InputError:
-        return InputError(f"Spectrum {len(self.table) // 11 + 1} of {self.file} {what}. Export the file again.")
+        return InputError(f"Spectrum {len(self.table) // _COLUMNS + 1} of {self.file} {what}. Export the file again.")
