@@ -45,8 +45,7 @@ def _sizes(spectrum: Spectrum) -> np.ndarray:
 
 def _judged(spectrum: Spectrum, label: str | None) -> str | None:
     mz, size = spectrum.mz, _sizes(spectrum)
-    few_ions = size.max() < 10 and (size == np.rint(size)).all()  # single counts are isolated in profile data too
-    if len(mz) < FEWEST_POINTS or few_ions or not np.ptp(size):
+    if len(mz) < FEWEST_POINTS or not np.ptp(size) or _are_few_ions(size[size > 0]):
         return None
     size, steps = size / size.max(), np.diff(mz)
     isotopic = np.abs(steps - 1.003) < 0.02  # a list of peaks has even steps too, between isotopes
@@ -64,6 +63,14 @@ def _judged(spectrum: Spectrum, label: str | None) -> str | None:
     if size[1:-1][flanked].sum() > 0.4 * size.sum() and flanked.mean() > 0.25:
         return "profile"  # narrow peaks, with the zeros between them stripped
     return None if smoothness > 0.7 or (label == "profile" and smoothness > 0.5) else "centroid"
+
+
+def _are_few_ions(size: np.ndarray) -> bool:
+    """Whether these are small counts, in any unit. Those are isolated in profile data too."""
+    if size.max() / 1000 > size.min():
+        return False
+    counts = size / size.min()
+    return bool(np.abs(counts - np.rint(counts)).max() < 1e-3 and np.median(counts) < 4)
 
 
 def _smoothness(size: np.ndarray) -> float:

@@ -36,5 +36,9 @@ def marked_encoding(head: bytes) -> str | None:
 
 def decoded(content: bytes) -> str:
     """Text of unknown encoding. Digits and separators are the same in every code page, so a wrong guess is harmless."""
-    encoding = marked_encoding(content) or "utf-8"
-    return content.decode(encoding, LENIENT_UTF8 if encoding == "utf-8" else "replace").lstrip("\ufeff")
+    if marked := marked_encoding(content):
+        return content.decode(marked, "replace").lstrip("\ufeff")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")

@@ -18,6 +18,7 @@ from daskdeconv.io.spectra import spread
 from daskdeconv.io.text_numbers import NUMBER, Unreadable, to_numbers
 
 HEAD_LINES = 200
+LARGE_BYTES = 2**22  # past which a file must start like a spectrum to be read at all
 
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is white space; the comma is last, since it may be a decimal mark
 _COMMENT = re.compile(r"#|//|%|!")
@@ -45,14 +46,14 @@ def read_columns(
     """The two columns of a text file, in the file's order. What had to be assumed is added to `notes`."""
     file = locate(location, storage_options)
     notes = [] if notes is None else notes
-    lines = _read_lines(file)
+    lines = _read_lines(file, 2)
     first, second = _plain_columns(lines, file) or _columns(_find_table(lines, file, 2, notes), file, notes)
     return first, second
 
 
 def read_axis(file: Location) -> np.ndarray:
     """The only column of a text file, or the m/z column of a spectrum."""
-    lines = _read_lines(file)
+    lines = _read_lines(file, 1)
     table = _find_table(lines, file, 1, [])
     if table.width == 1:
         return _numbers(table, (0,), file)[0]
@@ -79,24 +80,25 @@ def _plain_columns(lines: list[str], file: Location) -> list[np.ndarray] | None:
     return list(np.ascontiguousarray(values)) if agrees else None
 
 
-def has_table(file: Location) -> bool:
+def has_table(file: Location, fewest: int = 2) -> bool:
     """Whether a file starts like a spectrum, as opposed to notes that lie beside the spectra."""
     lines = _lines(decoded(file.read_start(2**16)))
-    separator = _choose_separator(lines, 2)
-    return sum(_is_data(_split(line, separator), 2) for line in lines[:1000]) >= 2
+    separator = _choose_separator(lines, fewest)
+    return sum(_is_data(_split(line, separator), fewest) for line in lines[:1000]) >= 2
 
 
-def _read_lines(file: Location) -> list[str]:
+def _read_lines(file: Location, fewest: int) -> list[str]:
     with file.reading():
-        too_long = (file.fs.size(file.path) or 0) > MAX_TEXT_BYTES
-        content = b"" if too_long else file.read_start(MAX_TEXT_BYTES + 1)
-    if too_long or len(content) > MAX_TEXT_BYTES:
+        size = file.fs.size(file.path) or 0
+        foreign = LARGE_BYTES < size <= MAX_TEXT_BYTES and not has_table(file, fewest)
+        content = b"" if foreign or size > MAX_TEXT_BYTES else file.read_start(MAX_TEXT_BYTES + 1)
+    if max(size, len(content)) > MAX_TEXT_BYTES:
         raise InputError(f"{file} is past the limit of {MAX_TEXT_BYTES:,} bytes for text. Export it as imzML or mzML.")
     text = decoded(content).rstrip("\0\x1a")
-    if "\0" in text:
+    if foreign or "\0" in text:
         raise InputError(
-            f"{file} is not text, or is damaged. Give imzML, zarr, mzML, two-column text or a Bruker flex folder; "
-            "unpack an archive, and save a workbook as CSV."
+            f"{file} is not a spectrum as text, or is damaged. Give imzML, zarr, mzML, two-column text or a "
+            "Bruker flex folder; unpack an archive, and save a workbook as CSV."
         )
     check_channels(max(text.count("\n"), text.count("\r")), file)
     return _lines(text)

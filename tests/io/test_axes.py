@@ -209,6 +209,13 @@ def test_the_data_outrank_the_label(make, expected, label, tmp_path):
     assert read(path, spectrum_type="centroid").attrs["spectrum_type"] == "centroid"
 
 
+@pytest.mark.parametrize("unit", [1, 25, 0.37])
+def test_single_ions_are_not_centroids(unit, tmp_path):
+    counts = unit * np.random.default_rng(3).poisson(0.02, (4, len(CHANNELS)))
+    cube = read(write_imzml(tmp_path, [(ANALYSERS["time of flight"], y) for y in counts]))
+    assert (cube.attrs["spectrum_type"], assumed(cube)) == ("profile", "")
+
+
 def test_centroids_are_never_interpolated(tmp_path):
     rng = np.random.default_rng(2)
     spectra = [peak_list(rng) for _ in range(3)]

@@ -168,6 +168,12 @@ def test_repeats_bypass_the_parser(tmp_path, monkeypatch):
     assert sum(map(len, fed)) < path.stat().st_size / 20
 
 
+def test_positions_that_may_be_micrometres_are_a_warning(tmp_path):
+    cube = read(write_imzml(tmp_path, pixels=[(5 * x, 5 * y) for x, y in GRID]))
+    assert_array_equal(cube[::5, ::5], IMAGE)
+    assert "steps of 5" in assumed(cube)
+
+
 def test_an_identifier_in_windows_byte_order_matches(tmp_path):
     assert not assumed(read(write_imzml(tmp_path, edit=swap(IDENTITY, uuid.UUID(IDENTITY).bytes_le.hex()))))
 

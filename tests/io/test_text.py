@@ -98,7 +98,7 @@ def test_numbers_that_could_be_misread(content, expected, tmp_path):
     [
         ("", "no lines with two numbers"),
         ("m/z\n1\n2\n", "no lines with two numbers"),
-        ("PK\x03\x04\0\0\x08\0abc", "not text"),
+        ("PK\x03\x04\0\0\x08\0abc", "not a spectrum as text"),
         (PLAIN.replace(".", ","), "Commas cannot both"),
         (each("{x} {y} {y}"), "3 columns"),
         (PLAIN.replace("1000.0,", "1000.0x,"), "Line 7 .* not a number"),
@@ -137,8 +137,9 @@ def test_the_fast_path_agrees_with_the_careful_one(data, monkeypatch):
         assert_array_equal(columns, read_columns(path))
 
 
-def test_a_file_past_the_limit_is_refused(tmp_path):
+@pytest.mark.parametrize(("size", "cause"), [(2**30, "limit"), (2**28, "not a spectrum")])
+def test_a_large_file_of_another_kind_is_refused_at_once(size, cause, tmp_path):
     with (tmp_path / "huge.txt").open("wb") as sparse:
-        sparse.truncate(2**30)
-    with pytest.raises(InputError, match="limit"):
+        sparse.truncate(size)
+    with pytest.raises(InputError, match=cause):
         read_columns(tmp_path / "huge.txt")

@@ -86,6 +86,9 @@ def _grid(index: Index, file: Location, notes: list[str]) -> tuple[dict[str, np.
             notes.append(
                 f"The header gives {stated} pixels along {'xy'[axis]}; the coordinates span {size}, and are used."
             )
+    stride = np.gcd.reduce((index.positions - low)[:, :2], axis=None)
+    if stride > 1 and len(index.positions) > 3:
+        notes.append(f"The positions go in steps of {stride}. They are taken to count pixels, with NaN in between.")
     coords = {"xyz"[axis]: low[axis] + np.arange(size) for axis, size in zip(axes, shape, strict=True)}
     return coords, np.ravel_multi_index(tuple(index.positions[:, axis] - low[axis] for axis in axes), shape)
 
