@@ -75,9 +75,9 @@ def score_ions(image: Image) -> IonScore:
     return IonScore(sorted({*range(len(image.ion_mz))} - {*true}), found.sizes["feature"] - len(hit), ours / best)
 
 
-def drift_left(image: Image, step: steps.Align, *, absolute: bool = False) -> float:
-    """The RMS scatter of the strong, single peaks after `step`, in widths: about the truth, or about their means."""
-    aligned, mz = Pipeline(step)(image.cube).values, image.instrument.mz
+def scatter(cube: xr.DataArray, image: Image, *, absolute: bool = False) -> float:
+    """The RMS scatter of the strong, single peaks of `image` in `cube`, in widths: about the truth, or about their means."""
+    spectra, mz = cube.values, cube["mz"].values
     errors = []
     for apex, width in zip(image.ion_mz[4:], image.fwhm[4:], strict=True):
         near = np.abs(mz - apex) < 3 * width
@@ -85,7 +85,7 @@ def drift_left(image: Image, step: steps.Align, *, absolute: bool = False) -> fl
         templates = np.exp2(-4 * (offsets[:, None] - tried) ** 2)
         level = np.vander(offsets, 2)
         templates -= level @ np.linalg.lstsq(level, templates)[0]
-        shifts = tried[(aligned[:, near] @ (templates / np.linalg.norm(templates, axis=0))).argmax(axis=1)]
+        shifts = tried[(spectra[:, near] @ (templates / np.linalg.norm(templates, axis=0))).argmax(axis=1)]
         errors.append(shifts if absolute else shifts - shifts.mean())
     return float(np.std(errors, mean=0))
 
@@ -103,7 +103,8 @@ def main() -> None:
     worst = max(score.error_ratio for score in scores)
     print(f"ion images, height error over a fit told the positions, worst image | {worst:.3f} | at most 1.2")
     for kind in DRIFTS:
-        left = max(drift_left(simulate_image(seed, pixels=200, drift=2, kind=kind), steps.Align()) for seed in seeds)
+        drifting = (simulate_image(seed, pixels=200, drift=2, kind=kind) for seed in seeds)
+        left = max(scatter(Pipeline(steps.Align())(image.cube), image) for image in drifting)
         print(f"alignment of a {kind} of up to 2 widths, RMS left in the worst image | {left:.3f} widths | under 0.1")
 
 

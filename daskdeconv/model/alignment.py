@@ -6,14 +6,13 @@ Shifts are in units of the local peak width (FWHM) unless they are called a drif
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
-from daskdeconv.model.resampling import interpolate_cubic, windows
+from daskdeconv.model.filters import peak_filter, vertex
+from daskdeconv.model.resampling import interpolate_cubic
 
 Width = Callable[[np.ndarray], np.ndarray]  # the FWHM at any m/z
 
-_REACH = 2.0  # of the filter
-_FILTER_SIGMA = 0.55
+_ISOLATION = 2.0  # of a reference from any stronger peak, and from the ends
 _STEP = 0.2  # between the shifts that are tried
 _MATCH_STEPS = 3  # how far from its expected place a peak is looked for
 _PROBES = (8, 64)  # the noise is measured in 8 stretches of the axis, at 64 places in each
@@ -25,23 +24,6 @@ _REFERENCES = 48
 _MODELS = ([0], [1], [2], [0, 1], [0, 2], [0, 1, 2])
 _TERM_COST = 5.0  # in chi-square
 _TILT_COST = 2.0  # in votes, for each width by which the shifts at the two ends differ
-
-
-def peak_filter(mz: np.ndarray, centres: np.ndarray, fwhm: np.ndarray) -> sparse.csr_array:
-    """A row per centre that answers to a peak there, and not to a straight baseline."""
-    reach = np.maximum(_REACH * fwhm, 3 * np.interp(centres, mz, np.gradient(mz)))
-    rows, channels, offsets = windows(mz, centres, reach)
-
-    def total(values: np.ndarray) -> np.ndarray:
-        return np.bincount(rows, values, len(centres))[rows]
-
-    taper = np.cos(np.pi / 2 * offsets) ** 2
-    values = np.exp(-0.5 * (offsets * _REACH / _FILTER_SIGMA) ** 2) * taper
-    centred = offsets - total(taper * offsets) / total(taper)
-    values -= taper * total(values) / total(taper)
-    values -= taper * centred * total(values * centred) / np.maximum(total(taper * centred**2), 1e-12)
-    values /= np.maximum(np.sqrt(total(values**2)), 1e-6)
-    return sparse.csr_array((values, (rows, channels)), (len(centres), len(mz)))
 
 
 class _Detector:
@@ -68,11 +50,6 @@ def _without_gaps(spectrum: np.ndarray) -> np.ndarray:
         return spectrum.astype(np.float64)
     channels = np.arange(len(spectrum))
     return np.interp(channels, channels[known], spectrum[known]) if known.any() else np.zeros(len(spectrum))
-
-
-def _vertex(before: np.ndarray, top: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Where the parabola through three values peaks, in steps from the middle one."""
-    return np.clip((after - before) / np.maximum(2 * (2 * top - before - after), 1e-12), -0.5, 0.5)
 
 
 class Aligner:
@@ -146,7 +123,7 @@ class Aligner:
         near = np.take_along_axis(snr, centre[..., None] + np.arange(-_MATCH_STEPS, _MATCH_STEPS + 1), axis=2)
         best = 1 + near[..., 1:-1].argmax(axis=2)
         before, top, after = (np.take_along_axis(near, best[..., None] + side, axis=2)[..., 0] for side in (-1, 0, 1))
-        shifts = _STEP * (centre - self._middle + best - _MATCH_STEPS + _vertex(before, top, after))
+        shifts = _STEP * (centre - self._middle + best - _MATCH_STEPS + vertex(before, top, after))
         return shifts, np.where((top >= _VISIBLE) & (top >= before) & (top >= after), top, 0.0)
 
     def _fit(self, shifts: np.ndarray, precision: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -183,12 +160,12 @@ def _robust_fit(
 class _PeakPicker:
     def __init__(self, mz: np.ndarray, width: Width) -> None:
         widths = np.r_[0, np.cumsum(np.diff(mz) / np.maximum(width(mz[1:]), np.diff(mz)))]
-        self._places = np.interp(np.arange(_REACH, widths[-1] - _REACH, _STEP), widths, mz)
+        self._places = np.interp(np.arange(_ISOLATION, widths[-1] - _ISOLATION, _STEP), widths, mz)
         self._detect = _Detector(mz, width, self._places)
 
     def __call__(self, spectrum: np.ndarray) -> np.ndarray:
         """The m/z of the strongest peaks in each part of the axis, leaving out those beside a stronger one."""
-        snr, around = self._detect(spectrum[None])[0], round(_REACH / _STEP)
+        snr, around = self._detect(spectrum[None])[0], round(_ISOLATION / _STEP)
         if len(snr) < 3:
             return np.empty(0)
         highest = np.lib.stride_tricks.sliding_window_view(np.pad(snr, around), 2 * around + 1).max(axis=1)
@@ -197,7 +174,7 @@ class _PeakPicker:
         part = tops * _PROBES[0] // len(snr)
         rank_in_part = np.tril(part[:, None] == part).sum(axis=1)
         tops = np.sort(tops[np.argsort(rank_in_part, kind="stable")[:_REFERENCES]])
-        return np.interp(tops + _vertex(snr[tops - 1], snr[tops], snr[tops + 1]), np.arange(len(snr)), self._places)
+        return np.interp(tops + vertex(snr[tops - 1], snr[tops], snr[tops + 1]), np.arange(len(snr)), self._places)
 
 
 def find_references(sample: np.ndarray, mz: np.ndarray, width: Width, max_shift: float) -> np.ndarray:

@@ -1,0 +1,95 @@
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import daskdeconv
+from benchmarks.ions import score_ions, simulate_image
+from daskdeconv import InputError, ion_images
+from daskdeconv.model.simulation import Instrument
+from tests.pipeline.slides import make_slide
+
+
+@pytest.mark.parametrize("seed", [10, 11, 12])
+def test_faint_rare_and_paired_ions_are_found(seed):
+    score = score_ions(simulate_image(seed))
+    assert score.missed == []
+    assert score.false <= 1
+    assert score.error_ratio <= 1.2
+
+
+@pytest.mark.parametrize(
+    "hardship",
+    [{"drift": 1 / 3}, {"rare": (0.002, 7)}, {"instrument": Instrument(1500, (2000, 4000), (3, 4.5), tail=1.6)}],
+    ids=["drift", "too rare for the mean", "tailing"],
+)
+def test_harder_images(hardship):
+    score = score_ions(simulate_image(13, **hardship))
+    assert score.missed == []
+    assert score.false <= 1
+
+
+def test_a_wrong_width_gives_no_satellites():
+    image = simulate_image(14, pixels=500, rare=(0.02, 10))
+    for factor in (0.9, 1.15):
+        found = ion_images(image.cube, fwhm=factor * image.instrument.fwhm[[0, -1]], shape="gaussian")["mz"].values
+        assert (np.abs(found[:, None] - image.ion_mz) > image.fwhm / 3).all(axis=1).sum() <= 1
+        assert len(image.ion_mz) - 1 <= len(found) <= len(image.ion_mz) + 1
+
+
+def test_noise_on_a_bent_baseline_has_no_features():
+    mz = np.arange(1000.0)
+    baseline = 300 * np.exp(-mz / 200) + 20 * np.exp(-(((mz - 600) / 70) ** 2))
+    cube = xr.DataArray(np.random.default_rng(0).normal(baseline, 1, (600, 1000)), {"mz": mz}, ("spectrum", "mz"))
+    assert ion_images(cube, fwhm=8, shape="gaussian").shape == (600, 0)
+
+
+@pytest.mark.parametrize("breadth", [1.5, 2.5, 3.5])
+def test_a_peak_far_broader_than_the_others_is_not_lost(breadth):
+    mz = np.arange(1000.0)
+    signal = 30 * np.exp2(-4 * ((mz[:, None] - [150, 300, 500, 700, 850]) / [8, 8, 8 * breadth, 8, 8]) ** 2).sum(axis=1)
+    cube = xr.DataArray(np.random.default_rng(0).normal(signal, 1, (60, 1000)), {"mz": mz}, ("spectrum", "mz"))
+    assert np.abs(ion_images(cube, fwhm=8, shape="gaussian")["mz"] - 500).min() < 8 * breadth / 3
+
+
+def test_given_features_are_fitted_lazily_in_their_order():
+    image = simulate_image(0, pixels=40)
+    settings = daskdeconv.estimate(image.cube)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        images = ion_images(image.cube.chunk(spectrum=7), mz=image.ion_mz, settings=settings)
+    assert images.dims == ("spectrum", "feature")
+    assert_array_equal(images["mz"], image.ion_mz)
+    assert_allclose(images[:, 2:].mean("spectrum"), image.heights[:, 2:].mean(axis=0), rtol=0.08)
+
+
+def test_the_search_reads_each_block_once():
+    slide, reads = make_slide(), []
+    counted = slide.copy(
+        data=slide.chunk(y=1).data.map_blocks(lambda block: reads.append(1) or block, meta=slide.data[:0])
+    )
+    ion_images(counted, settings=daskdeconv.estimate(slide))
+    assert len(reads) == slide.sizes["y"]
+
+
+def test_bad_pixels_are_nan_and_spoil_nothing():
+    slide = make_slide()
+    clean = ion_images(slide)
+    slide[4, 4, 100], slide[3, 3, 500:520], slide[5, 5, 200:] = np.inf, np.nan, np.nan
+    images = ion_images(slide).compute()
+    assert_allclose(images["mz"], clean["mz"], atol=1)
+    assert_array_equal(np.argwhere(images[..., 0].isnull().values & clean[..., 0].notnull().values), [[4, 4], [5, 5]])
+
+
+@pytest.mark.parametrize(
+    ("mz", "message"),
+    [([], "one or more"), (["a"], "numbers"), ([np.nan], "finite"), ([10], "outside"), ([[3000]], "list")],
+)
+def test_a_bad_list_is_explained(mz, message):
+    with pytest.raises(InputError, match=message):
+        ion_images(make_slide(), mz=mz)
+
+
+def test_an_image_with_no_measured_pixel_is_explained():
+    with pytest.raises(InputError, match="No pixel could be fitted"):
+        ion_images(make_slide() * np.nan, fwhm=20, shape="gaussian")
