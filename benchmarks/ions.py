@@ -76,7 +76,7 @@ def score_ions(image: Image) -> IonScore:
 
 
 def scatter(cube: xr.DataArray, image: Image, *, absolute: bool = False) -> float:
-    """The RMS scatter of the strong, single peaks of `image` in `cube`, in widths: about the truth, or about their means."""
+    """The RMS scatter in `cube` of the plain ions of `image`, in widths: about their means, or about the truth."""
     spectra, mz = cube.values, cube["mz"].values
     errors = []
     for apex, width in zip(image.ion_mz[4:], image.fwhm[4:], strict=True):

@@ -23,17 +23,20 @@ from daskdeconv.settings import Settings, Shape, with_changes
 
 _SUPPLE = 3.0  # the baseline follows what is broader than this many sigmas
 _STRICTER = 1.15  # times snr, since a false feature is false in every pixel
-_NARROWER = 0.88
-_SAME_PEAK = 0.4  # in FWHM
-_BROAD = 2.5
-_ROUNDS = 4
-_OWN_SHARE = 0.3  # of a peak's height that must show; an equal neighbour one width away hides about half
-_FLANKS = 1.25  # how much wider than the model a strong peak may be
 _UNABSORBED = 0.6  # the share of a peak that so supple a baseline leaves
-_WIDTH_FACTORS = (0.7, 2.0)
-_WHITE_SPREAD = 0.73  # what it leaves of white noise under the filter
+_WHITE_SPREAD = 0.73  # and the share of white noise, as a matched filter sees it
+_OWN_SHARE = 0.3  # of a peak's height that must show; an equal neighbour one width away hides about half
+_ROUNDS = 4  # of taking out the peaks that show
+
+# Multiples of the FWHM
+_WIDTH_FACTORS = (0.7, 2.0)  # the least and the most that the mean's own width can be
+_NARROWER = 0.88  # the model of a second fit, which must confirm the first
+_SAME_PEAK = 0.4  # the most that a peak may move between the two
+_FLANKS = 1.25  # the width that a strong peak may really have
+_BROAD = 2.5  # that of a peak which the solver splits up
+_SPREAD_WIDTHS = 150  # the stretch over which the noise on a height is measured
+
 _LEVEL_CHANNELS = 200
-_SPREAD_WIDTHS = 150
 _NORMAL_MEAN, _NORMAL_MEDIAN = 0.7979, 0.6745  # of |x|, for a standard normal x
 
 
@@ -57,7 +60,7 @@ def _with_width(settings: Settings, factor: float) -> Settings:
 
 
 def narrowed(settings: Settings, mz: np.ndarray) -> Settings:
-    """`settings` with a narrower peak. One that is wider than a strong real peak fits best among a row of false ones."""
+    """`settings` with a narrower peak, since a model wider than a strong peak fits best among a row of false ones."""
     with suppress(InputError):
         check_width(mz, _NARROWER * fwhm_at(settings, mz), settings.shape or Shape())
         return _with_width(settings, _NARROWER)
@@ -104,13 +107,13 @@ class MeanSpectrum:
         found, check = (_fitted_peaks(mean, mz, given) for given in (self._settings, narrowed(self._settings, mz)))
         reach = _SAME_PEAK * fwhm_at(settings, found.apex)
         in_both = np.searchsorted(check.apex, found.apex - reach) < np.searchsorted(check.apex, found.apex + reach)
-        sharp, self._rest = self._shown(found.only(in_both), mean)
+        self._noise = _white_noise(mean - render_peaks(settings, mz, *found), np.ones(len(mz), bool))
+        sharp, self._rest = self._shown(found.only(in_both), mean, leeway=-1)
         self.fitted = found.only(np.isin(found.apex, sharp.apex) | self._tops_of_broad(found))
-        self._noise = _white_noise(self._rest, np.ones(len(mz), bool))
 
     def allows(self, peaks: Peaks) -> Peaks:
         """Those of some further peaks that the mean shows, or would be too noisy to show."""
-        return self._shown(peaks, self._rest, 3 * np.interp(peaks.apex, self._mz, self._noise))[0]
+        return self._shown(peaks, self._rest, leeway=3)[0]
 
     def faint_peaks(self) -> Peaks:
         """What a matched filter finds between the fitted peaks, whose flaws the solver takes for noise."""
@@ -151,12 +154,14 @@ class MeanSpectrum:
         overtopped = np.bincount(rows, peaks.height[others] > peaks.height[rows], len(fwhm)) > 0
         return ~overtopped & (broad >= np.maximum(peaks.height, hump) / 2)
 
-    def _shown(self, peaks: Peaks, signal: np.ndarray, slack: np.ndarray | float = 0) -> tuple[Peaks, np.ndarray]:
+    def _shown(self, peaks: Peaks, signal: np.ndarray, leeway: float = 0) -> tuple[Peaks, np.ndarray]:
         """The peaks that `signal` shows, at least once others that it shows are taken out, and the signal without them.
 
         A row of peaks can imitate a hump, or fill a dip in the fitted baseline. None of those passes this test.
+        `leeway` is the benefit of the doubt, in standard deviations of the noise.
         """
         sharpness, own = self._filter(peaks.apex, fwhm_at(self._settings, peaks.apex))
+        slack = leeway * np.interp(peaks.apex, self._mz, self._noise)
         shown, taken = np.zeros(len(own), bool), np.zeros(len(own))
         for _ in range(_ROUNDS):
             apparent = taken + sharpness @ signal / own
