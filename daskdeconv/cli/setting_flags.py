@@ -76,10 +76,14 @@ def _read_profile(file: str, storage_options: dict[str, Any] | None) -> Shape:
     from daskdeconv.io.text import read_columns
 
     notes: list[str] = []
-    offsets, heights = read_columns(file, storage_options=storage_options, notes=notes)
+    try:
+        offsets, heights = read_columns(file, storage_options=storage_options, notes=notes)
+        shape = Shape(profile=tuple(sorted(zip(offsets.tolist(), heights.tolist(), strict=True))))
+    except InputError as error:
+        raise InputError(f"--shape needs a file of two columns, the offset and then the height. {error}") from None
     for note in notes:
         warn(note)
-    return Shape(profile=tuple(sorted(zip(offsets, heights, strict=True))))
+    return shape
 
 
 def as_flags(settings: Settings, *, profile_file: str | None = None) -> list[str]:

@@ -11,6 +11,8 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from daskdeconv.io.locations import locate
+from daskdeconv.io.write_whole import written_whole
 from daskdeconv.version import __version__
 
 Position = tuple[int, ...]  # (x, y) or (x, y, z), as the file will give it
@@ -66,7 +68,8 @@ def write_profile_imzml(
 
     `attrs` are a cube's: `sample` or else `name`, `pixel_size_x_um` and `pixel_size_y_um` are written where given.
     """
-    with Path(path).open("wb") as xml, Path(path).with_suffix(".ibd").open("wb") as ibd:
+    files = locate(Path(path).with_suffix(".ibd")), locate(path)
+    with written_whole(*files) as drafts, drafts[0].open("wb") as ibd, drafts[1].open("wb") as xml:
         binary = _Binary(ibd)
         mz_offset = binary.append(mz, _MZ_TYPE)
         for position, intensity in spectra:

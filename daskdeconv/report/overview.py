@@ -1,8 +1,9 @@
 """The bounded part of a result that a report shows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -21,7 +22,7 @@ _ION_COUNT = 12
 _LABELLED_PEAKS = 300
 _EXAMPLES_PER_KIND = 3
 _SAMPLED_PIXELS = 24
-_ION_IMAGE_BYTES = 512 * 2**20  # the most that is decoded for the ion images
+_ION_IMAGE_BYTES = 2 * 2**30  # the most that is decoded for the ion images
 _DIAGNOSTICS = ["status", "n_peaks", "noise", "residual_rms"]
 
 View = dict[Hashable, slice | int]
@@ -47,8 +48,9 @@ def read_overview(result: Result) -> Overview:
     view = _choose_view(status)
     if not is_fitted(status.values).any():
         return Overview(diagnostics, view, None, [], False, {})
-    if result.summary is not None and np.isfinite(result.summary["mean_spectrum"].values).any():
-        mean, examples = _stored_mean(result, result.summary), _stored_examples(result, result.summary)
+    if result.summary is not None:
+        summary = result.summary.compute()
+        mean, examples = _stored_mean(result, summary), _stored_examples(result, summary)
     else:
         mean, examples = _sampled_mean(result, status), _examples_without_data(result, diagnostics)
     ions, cropped = _strongest_ions(result, mean, status, view)
@@ -108,7 +110,7 @@ def _stored_examples(result: Result, summary: xr.Dataset) -> dict[str, list[Fit]
 def _example(result: Result, flat_index: int, stored: xr.Dataset | None = None) -> Fit:
     peaks = result.fits["peaks"]
     pixel = pixel_at({dim: peaks.sizes[dim] for dim in peaks.dims[:-1]}, flat_index)
-    fitted = result.fits[pixel].drop_vars("peak_snr")
+    fitted = result.fits[pixel].drop_vars(["peak_snr", "kkt_residual"], errors="ignore")
     if stored is not None:
         fitted = fitted.assign(baseline=("mz", stored["baseline"].values))
     data = None if stored is None else stored["spectrum"].values
@@ -147,14 +149,19 @@ def _strongest_ions(result: Result, mean: Fit, status: xr.DataArray, view: View)
         ends = np.searchsorted(source["mz"].values, [positions - reach, positions + reach])
         windows = [slice(start, stop) for start, stop in ends.T.tolist()]
     part = _affordable_part(source, view, windows)
-    last = source.dims[-1]
-    sums = {n: source[{**part, last: window}].sum([last], skipna=False).variable for n, window in enumerate(windows)}
     ions = []
-    for position, values in zip(positions, xr.Dataset(sums).compute().values(), strict=True):
+    for position, values in zip(positions, _sum_windows(source, part, windows), strict=True):
         image = xr.full_like(status, np.nan, np.float32).variable
         image[part] = values.variable
         ions.append(Ion(position, np.where(is_fitted(status[view].values), image[view].values, np.nan)))
     return [ion for ion in ions if (ion.heights > 0).any()], part != view
+
+
+def _sum_windows(source: xr.DataArray, part: View, windows: list[slice]) -> Sequence[xr.DataArray]:
+    last = source.dims[-1]
+    sums = [source[{**part, last: window}].sum([last], skipna=False) for window in windows]
+    # dask reads only the chunks under a slice if it is the only one. Several make it read whole shards.
+    return [one.compute() for one in sums] if "preferred_chunks" in source.encoding else dask.compute(*sums)
 
 
 def _affordable_part(source: xr.DataArray, view: View, windows: list[slice]) -> View:

@@ -97,7 +97,7 @@ def _render(result: Result) -> str:
         version=__version__,
         name=attrs.get("name") or (result.location.name if result.location else "Result"),
         extent=_extent(overview, attrs, mz),
-        unit="pixels" if is_image else "spectra",
+        units=("pixel", "pixels") if is_image else ("spectrum", "spectra"),
         counts={status_name(status): count for status, count in counts.items()},
         status_colours={status_name(status): _STATUS_COLOURS[Status[status.upper()]] for status in counts},
         medians=_medians(overview),

@@ -54,8 +54,9 @@ def feature_rows(ions: xr.DataArray) -> Iterator[pd.DataFrame]:
 
 def peak_lists(fits: xr.Dataset) -> Iterator[PeakList]:
     """Each fitted pixel's imzML position, apexes and heights."""
-    dims, mz = image_dims(fits["peaks"]), fits["mz"].values
-    for block in _fitted_blocks(_with_positions(fits, dims), ["peaks", "peak_offset"]):
+    placed = _with_positions(fits, "peaks")
+    dims, mz = image_dims(placed["peaks"]), fits["mz"].values
+    for block in _fitted_blocks(placed, ["peaks", "peak_offset"]):
         heights, offsets = (block[name].transpose(*dims, "mz").values for name in ("peaks", "peak_offset"))
         for index, position in _positions(block, dims, is_fitted(block["status"].transpose(*dims).values)):
             found = heights[index] > 0
@@ -64,8 +65,9 @@ def peak_lists(fits: xr.Dataset) -> Iterator[PeakList]:
 
 def feature_lists(ions: xr.DataArray) -> Iterator[PeakList]:
     """Each fitted pixel's imzML position, and the m/z and height of every feature."""
-    dims = image_dims(ions)
-    placed = _with_positions(ions.to_dataset(name="height"), dims)["height"].transpose(*dims, "feature")
+    placed = _with_positions(ions.to_dataset(name="height"), "height")["height"]
+    dims = image_dims(placed)
+    placed = placed.transpose(*dims, "feature")
     rising = np.argsort(ions["mz"].values)
     mz = ions["mz"].values[rising]
     for selection in pixel_blocks(placed):
@@ -81,8 +83,12 @@ def image_dims(variable: xr.DataArray) -> tuple[Hashable, ...]:
     return tuple(dim for dim in _SPATIAL if dim in dims) if set(dims) <= set(_SPATIAL) else dims
 
 
-def _with_positions(data: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Dataset:
-    """The pixels of an image keep their whole-number coordinates. All others are counted from 1."""
+def _with_positions(data: xr.Dataset, name: str) -> xr.Dataset:
+    """The pixels of an image keep their whole-number coordinates, even in a selected row. Others count from 1."""
+    if set(data[name].dims[:-1]) <= set(_SPATIAL):
+        selected = [dim for dim in _SPATIAL if dim in data.coords and not data[dim].ndim]
+        data = data.expand_dims([*selected, *(dim for dim in "yx" if dim not in {*data.coords, *data.dims})])
+    dims = image_dims(data[name])
     if len(dims) > len(_SPATIAL):
         raise InputError(f"imzML cannot hold the {len(dims)} dimensions {dims}. Select a part, or export a table.")
     own = [dim for dim in dims if dim in _SPATIAL and dim in data.coords and (data[dim].dtype.kind in "iu")]

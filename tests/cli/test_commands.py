@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import daskdeconv
 from daskdeconv import Pipeline, steps
 from daskdeconv.cube.deconvolution import stored_settings
 from tests.report.samples import LEFT, NAME, TISSUE, TOP
+from tests.runtime.services import S3Server
 
 pytestmark = pytest.mark.usefixtures("client")
 MEASURED = int((TISSUE.regions >= 0).sum())
@@ -59,6 +61,29 @@ def test_convert_takes_several_files_and_an_axis(cli):
     assert "The cube is in" in cli("convert", "a.txt", "b.txt", "cube.zarr", "--mz", "axis.txt").stdout
     assert np.allclose(xr.open_zarr("cube.zarr")["intensity"].sel(spectrum="b.txt"), 2 * axis, rtol=1e-3)
     assert json.loads(cli("info", "--json", "cube.zarr").stdout)["sizes"] == {"spectrum": 2, "mz": 50}
+
+
+def test_every_command_works_on_s3_with_storage_options(cli, monkeypatch):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    with closing(S3Server()) as s3:
+        s3.fs.mkdir("outputs")
+        s3.fs.put(["tissue.imzML", "tissue.ibd"], "outputs/")
+        flags = [f"--storage-option={name}={value}" for name, value in s3.options.items()]
+        source, result = "s3://outputs/tissue.imzML", "s3://outputs/a.zarr"
+        commands = [
+            ["preview", source, "-o", "s3://outputs/a.pdf", "--pixel", f"x={LEFT + 4},y={TOP + 4}"],
+            ["run", source, result],
+            ["info", result],
+            ["report", result],
+            *[["export", result, "s3://outputs/peaks.imzML"]] * 2,
+        ]
+        printed = "".join(cli(*words, *flags).output for words in commands)
+        printed += cli("export", result, source, *flags, code=2).output
+        printed += cli("export", result, "s3://absent/a.csv", *flags, code=2).output
+        names = {path.rpartition("/")[2] for path in s3.fs.ls("outputs")}
+        assert names == {"tissue.imzML", "tissue.ibd", "a.pdf", "a.zarr", "a.html", "peaks.imzML", "peaks.ibd"}
+        assert s3.options["secret"] not in printed + s3.fs.read_text("outputs/a.html", encoding="utf-8")
+        assert f"of which {MEASURED} measured" in cli("info", "s3://outputs/peaks.imzML", *flags).stdout
 
 
 def test_a_pipeline_file_holds_all_the_settings(cli):

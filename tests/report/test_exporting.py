@@ -79,6 +79,14 @@ def test_pyimzml_reads_the_peaks_at_their_coordinates(stores, tmp_path):
     assert (attrs["spectrum_type"], attrs["pixel_size_y_um"]) == ("centroid", 12.5)
 
 
+@pytest.mark.parametrize("selection", [{"x": LEFT + 4}, {"y": TOP + 4}, {"x": LEFT + 4, "y": TOP + 4}])
+def test_a_selected_row_or_column_keeps_its_place(stores, tmp_path, selection):
+    result = xr.open_zarr(stores / "lean.zarr")
+    export(result.sel(selection), tmp_path / "a.imzML")
+    mz, _ = read_imzml(tmp_path / "a.imzML")[LEFT + 4, TOP + 4, 1]
+    assert len(mz) == result["n_peaks"][4, 4]
+
+
 def test_features_in_imzml_rise_in_mz(stores, tmp_path):
     export(stores / "ions.zarr", tmp_path / "features.imzML")
     mz, height = read_imzml(tmp_path / "features.imzML")[LEFT + 5, TOP + 3, 1]

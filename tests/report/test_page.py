@@ -147,6 +147,20 @@ def test_examples_and_ion_images_are_the_right_pixels(stores, store):
         assert np.allclose(ion.heights, expected, equal_nan=True)
 
 
+def test_ion_images_read_only_their_own_chunks_of_a_shard(stores, monkeypatch):
+    whole, get = [], LocalStore.get
+
+    def spy(store, key, prototype=None, byte_range=None):
+        whole.append(key.startswith("peaks/c") and byte_range is None)
+        return get(store, key, prototype, byte_range)
+
+    peaks = gather_result(stores / "lean.zarr", None).fits["peaks"]
+    monkeypatch.setattr(LocalStore, "get", spy)
+    overview._sum_windows(peaks, {"y": slice(1, 9, 2)}, [slice(10, 20), slice(900, 910)])
+    assert whole
+    assert not any(whole)
+
+
 def test_a_large_store_is_read_in_part(settings, tmp_path, monkeypatch):
     cube = xr.concat([list_of_spectra()] * 8, "y").drop_vars("spectrum").rename(spectrum="x").chunk(y=1)
     daskdeconv.run(xr.concat([cube] * 16, "y"), tmp_path / "a.zarr", settings=settings, workers=1)
