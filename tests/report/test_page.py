@@ -92,6 +92,16 @@ def test_spectra_zoom_together_by_mouse_button_key_and_ion(opened, stores):
         assert shown_range(tab).mean() == pytest.approx(float(ion.inner_text().split()[1]), abs=0.1)
 
 
+def test_a_window_with_no_room_for_the_plots_does_not_hang(opened, stores):
+    with opened(stores / "lean.zarr") as tab:
+        tab.get_by_label("Zoom in").first.click()
+        zoomed = shown_range(tab)
+        for width in (1, 150, 900):
+            tab.set_viewport_size({"width": width, "height": 400})
+            assert tab.screenshot(timeout=20_000)
+        assert shown_range(tab) == pytest.approx(zoomed)
+
+
 def test_a_list_of_spectra_gets_a_table(opened, stores):
     with opened(stores / "list.zarr") as tab:
         assert tab.locator("#list tbody th").all_text_contents() == LABELS

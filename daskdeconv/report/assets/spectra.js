@@ -28,8 +28,9 @@ function search(values, value) {
 
 /** About `count` round numbers between `low` and `high`, each with its label. */
 function ticks(low, high, count) {
-  const power = 10 ** Math.floor(Math.log10((high - low) / count));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= (high - low) / count / 1.001);
+  const least = (high - low) / count;
+  const power = 10 ** Math.floor(Math.log10(least));
+  const step = power * ([1, 2, 5].find((factor) => factor * power >= least) ?? 10);
   const first = Math.ceil(low / step);
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => {
     const value = Number(((first + index) * step).toPrecision(12));
@@ -80,6 +81,7 @@ class Plot {
 
   draw() {
     const { canvas, pen } = this;
+    if (this.width < 20) return; // as in a hidden frame, or for a moment during a screenshot
     canvas.width = canvas.clientWidth * devicePixelRatio;
     canvas.height = canvas.clientHeight * devicePixelRatio;
     pen.scale(devicePixelRatio, devicePixelRatio);
