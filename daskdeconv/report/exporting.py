@@ -16,7 +16,7 @@ from daskdeconv.io.write_tables import is_exported_csv, write_csv, write_parquet
 from daskdeconv.io.write_tiff import write_ome_tiff
 from daskdeconv.io.write_whole import written_whole
 from daskdeconv.model.result import Status
-from daskdeconv.report.results import Result, gather_result
+from daskdeconv.report.results import Result, as_stored, gather_result
 from daskdeconv.report.rows import feature_lists, feature_names, feature_rows, image_dims, peak_lists, peak_rows
 from daskdeconv.report.wording import counted
 
@@ -55,7 +55,7 @@ def export(
         raise InputError(f"Cannot tell a format from {target.name!r}. End it with .csv, .parquet, .imzML or .ome.tif.")
     content: xr.Dataset | xr.DataArray
     if isinstance(result, xr.DataArray):
-        content = _checked_ions(result)
+        content = _checked_ions(as_stored(result))
     else:
         gathered = gather_result(result, storage_options)
         of_features = features or target.suffix in _IMAGES or "peaks" not in gathered.fits

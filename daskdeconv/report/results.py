@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,7 @@ from daskdeconv.io.store import open_group, open_result
 from daskdeconv.model.result import Status
 from daskdeconv.settings import Settings
 
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 _NEEDED = {*OUTPUTS, "mz", "settings"} - {"baseline", "kkt_residual"}
 
 
@@ -34,7 +35,7 @@ class Result:
 def gather_result(result: PathOrUrl | xr.Dataset, storage_options: Mapping[str, Any] | None) -> Result:
     """Open a result, lazily. A Dataset brings its store's groups, if it is still the whole of that store."""
     if isinstance(result, xr.Dataset):
-        found = _from_dataset(result, storage_options)
+        found = _from_dataset(as_stored(result), storage_options)
     else:
         found = _from_store(locate(result, storage_options))
     if "peaks" not in found.fits and found.ions is None:
@@ -43,6 +44,16 @@ def gather_result(result: PathOrUrl | xr.Dataset, storage_options: Mapping[str, 
     if "peaks" in found.fits and (lost := _NEEDED - {*found.fits.variables, *found.fits.attrs}):
         raise InputError(f"The result has lost its {min(lost)}. Give all its variables, for any part of its pixels.")
     return found
+
+
+def as_stored(data: Data) -> Data:
+    """A user's selection in the form that a store has: not empty, with a rising axis and no stacked index."""
+    if empty := [dim for dim, size in data.sizes.items() if not size and dim != "feature"]:
+        raise InputError(f"The result is empty along {empty[0]!r}. Check the selection.")
+    if "mz" in data.indexes and not data.indexes["mz"].is_monotonic_increasing:
+        data = data.sortby("mz")
+    stacked = [dim for dim in data.dims if dim in data.xindexes and data.xindexes.is_multi(dim)]
+    return data.reset_index(stacked) if stacked else data
 
 
 def _from_store(location: Location) -> Result:

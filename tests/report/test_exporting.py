@@ -87,6 +87,17 @@ def test_a_selected_row_or_column_keeps_its_place(stores, tmp_path, selection):
     assert len(mz) == result["n_peaks"][4, 4]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_stacked_or_reversed_selection_exports_and_an_empty_one_is_refused(stores, tmp_path):
+    result = xr.open_zarr(stores / "lean.zarr").load()
+    export(result.isel(mz=slice(None, None, -1)).stack(pixel=["y", "x"]), tmp_path / "a.csv")
+    table = read_table(tmp_path / "a.csv")
+    assert np.array_equal(np.bincount(table["pixel"], minlength=result["status"].size), result["n_peaks"].values.flat)
+    assert table.equals(table.sort_values(["pixel", "mz"]))
+    with pytest.raises(InputError, match="empty along 'x'"):
+        export(result.sel(x=slice(900, 999)), tmp_path / "a.csv")
+
+
 def test_features_in_imzml_rise_in_mz(stores, tmp_path):
     export(stores / "ions.zarr", tmp_path / "features.imzML")
     mz, height = read_imzml(tmp_path / "features.imzML")[LEFT + 5, TOP + 3, 1]
