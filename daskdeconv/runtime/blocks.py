@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 from zipfile import BadZipFile
 
 import numpy as np
+from distributed import secede
 
 from daskdeconv.cube.mapping import SPECTRA, PixelMap
 from daskdeconv.errors import InputError
@@ -47,6 +48,7 @@ class BlockWriter:
             contents, tally = self._encode(block, spectra, cutoffs)
         except Exception as error:
             return Failure.of(error)._replace(transient=False)  # a step's own errors are not the network's
+        secede()  # the core is free for another block while this one waits for storage
         try:
             self.check_record()
             # The status goes last, so that a pixel which is no longer pending has all its values.

@@ -34,6 +34,7 @@ class Contents:
 def arrange(cube: xr.DataArray, pixel_map: PixelMap, grid: Grid, omit: Collection[str]) -> Contents:
     """The contents of the store for a map of a checked cube."""
     coords, attrs = pixel_coords(cube, pixel_map), {**cube.attrs, **pixel_map.attrs}
+    attrs.pop("source_fingerprint", None)  # the record has it, and it may depend on where the source is kept
     axes = {dim: (dim, axis, cube[dim].attrs if dim in cube.dims else {}) for dim, axis in pixel_map.axes.items()}
     features = axes.pop(FEATURE, None)
     groups = {"": xr.Dataset(coords=coords | axes, attrs=attrs)}

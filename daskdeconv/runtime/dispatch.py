@@ -20,12 +20,13 @@ from daskdeconv.runtime.progress import Reporter
 from daskdeconv.runtime.summary import Leaders, Tally
 
 ATTEMPTS = 3  # of a block whose error is not transient
-BLOCKS_PER_THREAD = 2
+BLOCKS_PER_THREAD = 3  # one being read, one solved and one written
 BATCH_BYTES_PER_THREAD = 64 * 2**20
 REFUSALS = 8  # blocks in a row that storage would not take or give, after which going on is pointless
 _BEYOND_BAD_LUCK = 16  # failed blocks, after which no more are tried twice
 _TALLIES_PER_TASK = 64
 _TALLY_TASKS = 32
+_KILLED = Failure("The workers that took it died, perhaps for lack of memory")
 
 
 class Dispatcher:
@@ -36,6 +37,7 @@ class Dispatcher:
         self._running: dict[Future, int] = {}
         self._ended = as_completed(loop=client.loop, with_results=True, raise_errors=False)
         self._retries: list[tuple[float, int]] = []  # a heap of when, and which block
+        self._suspects: list[int] = []  # blocks whose workers died, to be tried one at a time
         self._attempts: Counter[int] = Counter()
         self._first_failed: dict[int, float] = {}
         self._leaders = Leaders()
@@ -51,7 +53,7 @@ class Dispatcher:
                 self._count_threads()
                 if due := self._due(batches):
                     self._submit(due)
-                if not self._running and not self._retries:
+                if not (self._running or self._retries or self._suspects):
                     return
                 self._reporter.advance(self._collect(), self._threads)
         finally:
@@ -72,6 +74,8 @@ class Dispatcher:
             blocks += batch
         while self._retries and self._retries[0][0] <= time.monotonic():
             blocks.append(heapq.heappop(self._retries)[1])
+        if self._suspects and self._suspects[0] not in self._running.values():
+            blocks.append(self._suspects[0])
         return blocks
 
     def _submit(self, blocks: list[int]) -> None:
@@ -92,7 +96,12 @@ class Dispatcher:
         for future, result in ended:
             outcome, block = _outcome(result), self._running.pop(future)
             future.release()
-            if isinstance(outcome, Failure):
+            if block in self._suspects:
+                self._suspects.remove(block)
+            if outcome is _KILLED and not self._attempts[block]:
+                self._attempts[block] += 1
+                self._suspects.append(block)  # dask blames every task that a dying worker held
+            elif isinstance(outcome, Failure):
                 self._fail(block, outcome)
             else:
                 self._leaders.add(outcome)
@@ -103,7 +112,7 @@ class Dispatcher:
     def _fail(self, block: int, failure: Failure) -> None:
         now = time.monotonic()
         self._attempts[block] += 1
-        if failure.of_target:  # the worker has already been patient
+        if failure.of_target or failure is _KILLED:  # the worker or the scheduler has already been patient
             again = False
         elif failure.transient:
             again = now - self._first_failed.setdefault(block, now) < PATIENCE_SECONDS
@@ -133,5 +142,5 @@ def _outcome(result: Any) -> list[tuple[int, float]] | Failure:
     if not isinstance(result, tuple):
         raise lost_scheduler()
     if isinstance(result[1], KilledWorker):
-        return Failure("The workers that took it died, perhaps for lack of memory")
+        return _KILLED
     return Failure.of(result[1])

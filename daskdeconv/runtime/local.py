@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -17,6 +17,14 @@ from distributed.system import MEMORY_LIMIT
 LOOPBACK = "127.0.0.1"
 BYTES_PER_THREAD = 512 * 2**20
 THREADS_PER_PROCESS = 4  # the solver frees the GIL, but more threads than this would queue for it elsewhere
+
+# `dask worker`, which ends when its standard input closes, as that does even if this process is killed.
+_WORKER = """
+import os, threading
+threading.Thread(target=lambda: os.read(0, 1) or os._exit(1), daemon=True).start()
+from distributed.cli.dask_worker import main
+main()
+"""
 
 
 class _PromptWorker(Worker):
@@ -35,23 +43,23 @@ def _end(process: subprocess.Popen[bytes]) -> None:
     # Killed outright: a worker keeps nothing that the store lacks, and a block may take long to finish.
     family = psutil.Process(process.pid).children(recursive=True) if process.poll() is None else []
     process.kill()
-    process.wait()
+    process.communicate()
     for child in family:
-        if child.is_running():
+        with suppress(psutil.NoSuchProcess):
             child.kill()
 
 
 def _start_worker(address: str, threads: int) -> subprocess.Popen[bytes]:
     # Not by multiprocessing, which would run the user's script again in every worker.
-    command = [sys.executable, "-m", "distributed.cli.dask_worker", address, f"--nthreads={threads}"]
+    command = [sys.executable, "-c", _WORKER, address, f"--nthreads={threads}"]
     command += [f"--host={LOOPBACK}", f"--dashboard-address={LOOPBACK}:0", "--no-dashboard"]
     command += ["--memory-limit=0", "--death-timeout=60"]
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(sys.path),
         "DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config),
     }
-    quiet = subprocess.DEVNULL
-    return subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+    streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return subprocess.Popen(command, env=environment, start_new_session=True, **streams)
 
 
 @contextmanager

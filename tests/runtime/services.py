@@ -20,7 +20,7 @@ def environment(**changes):
     return os.environ | {"PYTHONPATH": str(PROJECT), "AWS_EC2_METADATA_DISABLED": "true"} | changes
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "waited in vain"

@@ -69,7 +69,7 @@ def test_a_lost_scheduler_ends_the_run_and_another_finishes_it(cube, target, tmp
 def test_a_block_that_kills_its_workers_does_not_stop_the_others(cube, target, tmp_path, background):
     def build(learned):
         pixel_map = make_job(cube).build(learned)
-        crash = lambda spectra: os._exit(1) if 119 in spectra[:, 0] else pixel_map.function(spectra)  # noqa: E731
+        crash = lambda spectra: os._exit(1) if 100 in spectra[:, 0] else pixel_map.function(spectra)  # noqa: E731
         return type(pixel_map)(crash, pixel_map.outputs, pixel_map.axes)
 
     with DaskCluster(tmp_path, DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0") as cluster:
@@ -77,7 +77,7 @@ def test_a_block_that_kills_its_workers_does_not_stop_the_others(cube, target, t
         while not run.done():
             worker = cluster.add_worker()
             wait_until(lambda worker=worker: run.done() or worker.poll() is not None)
-        with pytest.raises(BlocksFailedError, match=r"1 of 12 blocks(.|\n)*y 12, x 1 to 10: The workers .* died"):
+        with pytest.raises(BlocksFailedError, match=r"1 of 12 blocks(.|\n)*y 11, x 1 to 10: The workers .* died"):
             run.result()
 
 

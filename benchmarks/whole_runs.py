@@ -1,0 +1,68 @@
+"""What the benchmarks of whole runs share: an image of any size, and the cost of a process."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.io.write_imzml import write_profile_imzml
+from daskdeconv.model.simulation import simulate_spectra
+
+DATA = Path(os.environ.get("DASKDECONV_DATA", Path(__file__).parents[2] / "shared" / "data"))
+THREADS = 2
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+def example_spectra(channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """An axis and some float32 spectra on it: real ones if the public data is there."""
+    if (bacteria := DATA / "bacteria" / "replicates.npz").exists():
+        with np.load(bacteria) as arrays:
+            return arrays["mz"][:channels], arrays["intensity"][..., :channels].reshape(-1, channels).astype(np.float32)
+    print(f"No public data in {DATA}, so the spectra are simulated.", file=sys.stderr)
+    scene = simulate_spectra(spectra=48, channels=channels, peaks=channels // 160)
+    return scene.mz, np.array([spectrum.intensity for spectrum in scene.spectra], np.float32)
+
+
+def write_image(path: Path, shape: tuple[int, int], mz: np.ndarray, spectra: np.ndarray) -> Path:
+    """An imzML image that repeats `spectra`. It is on the disk on return, so flushing it slows nothing later."""
+    pixels = (((x + 1, y + 1), spectra[number % len(spectra)]) for number, (y, x) in enumerate(np.ndindex(shape)))
+    write_profile_imzml(path, mz, pixels)
+    os.sync()
+    return path
+
+
+# A child's peak memory starts at that of its parent, so the command is started from a small process.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def cost_of(*arguments: str | Path) -> Cost:
+    """The wall time and peak resident memory of a new Python process."""
+    done = subprocess.run([sys.executable, "-c", _LAUNCHER, sys.executable, *arguments], capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    seconds, peak = done.stdout.split()
+    return Cost(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024))
+
+
+def cost_of_run(source: Path, target: Path) -> Cost:
+    """The whole command with no settings. Its scheduler and its two threads are in that one process."""
+    return cost_of("-m", "daskdeconv", "run", source, target, f"--workers={THREADS}")
+
+
+def seconds_for(action) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
