@@ -44,9 +44,9 @@ def from_toml(text: str) -> list[Step]:
         ) from None
     for key in sorted(document.keys() - {"version", "steps"}):
         raise InputError(f"There is no key {key!r}. {suggest(key, ['version', 'steps'])} {_LAYOUT}")
-    if "version" not in document:
-        raise InputError(f"The version is missing. {_LAYOUT}")
-    if type(version := document["version"]) is not int or version != FORMAT_VERSION:
+    if type(version := document.get("version")) is not int:
+        raise InputError(f"The version is missing, or not a whole number. {_LAYOUT}")
+    if version != FORMAT_VERSION:
         raise InputError(
             f"The file has the version {version!r}, and this daskdeconv knows only {FORMAT_VERSION}. "
             "Correct it, or run: pip install --upgrade daskdeconv"
