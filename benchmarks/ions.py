@@ -105,7 +105,7 @@ def main() -> None:
     for kind in DRIFTS:
         drifting = (simulate_image(seed, pixels=200, drift=2, kind=kind) for seed in seeds)
         left = max(scatter(Pipeline(steps.Align())(image.cube), image) for image in drifting)
-        print(f"alignment of a {kind} of up to 2 widths, RMS left in the worst image | {left:.3f} widths | under 0.1")
+        print(f"alignment, {kind} of up to 2 widths, RMS left in the worst image | {left:.3f} widths | under 0.1")
 
 
 if __name__ == "__main__":

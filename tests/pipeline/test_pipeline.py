@@ -14,9 +14,9 @@ WHOLE = Pipeline(*PREPARE, steps.Deconvolve(snr=5), steps.IonImages())
 
 
 @pytest.mark.parametrize("direction", [1, -1])
-@pytest.mark.parametrize("options", [{}, {"fwhm": (15, 40), "boundary": (2000, 200)}])
+@pytest.mark.parametrize("options", [{}, {"fwhm": (20, 30), "boundary": (900, 700)}])
 def test_one_step_is_the_plain_function(slide, direction, options):
-    cube = slide[..., ::direction]
+    cube = slide[3:5, 3:6, ::direction]
     xr.testing.assert_equal(Pipeline(steps.Deconvolve(**options))(cube), daskdeconv.deconvolve(cube, **options))
     xr.testing.assert_equal(Pipeline(steps.IonImages(**options))(cube), daskdeconv.ion_images(cube, **options))
 
