@@ -48,7 +48,8 @@ class BlockWriter:
             contents, tally = self._encode(block, spectra, cutoffs)
         except Exception as error:
             return Failure.of(error)._replace(transient=False)  # a step's own errors are not the network's
-        secede()  # the core is free for another block while this one waits for storage
+        if not self.objects.location.is_local:
+            secede()  # the core is free for another block while this one waits for the network
         try:
             self.check_record()
             # The status goes last, so that a pixel which is no longer pending has all its values.

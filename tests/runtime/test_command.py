@@ -21,7 +21,7 @@ from tests.runtime.toy import files_of
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
-    """An image of nine blocks, which take long enough to be interrupted."""
+    """An image that takes long enough to be interrupted."""
     return image_and_result(tmp_path_factory.mktemp("image"), (36, 50))
 
 
@@ -63,7 +63,7 @@ def test_a_run_that_is_killed_again_and_again_ends_in_the_same_store(image, targ
         with command("run", source, target, "--workers=1") as run:
             wait_until(lambda reached=reached, run=run: reached() or run.poll() is not None)
             assert run.poll() in (None, 0), run.stderr.read()
-        if 0 < len(markers(target)) < 8:
+        if markers(target) and not (target / "summary").exists():
             assert (xr.open_zarr(target, chunks=None)["status"] == 255).any()
     daskdeconv.run(source, target, workers=2, progress=False)
     assert files_of(target) == undisturbed
