@@ -1,6 +1,5 @@
 """What `daskdeconv run` adds to the work that no program could avoid, on a large image and on a tiny one."""
 
-import argparse
 import os
 import shutil
 import tempfile
@@ -11,7 +10,16 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from benchmarks.whole_runs import DATA, THREADS, cost_of, cost_of_run, example_spectra, seconds_for, write_image
+from benchmarks.whole_runs import (
+    DATA,
+    THREADS,
+    cost_of,
+    cost_of_run,
+    example_spectra,
+    is_quick,
+    seconds_for,
+    write_image,
+)
 from daskdeconv.cube.deconvolution import OUTPUTS, stored_settings
 from daskdeconv.io.store_arrays import Grid
 from daskdeconv.model.fitting import compile_kernels, fit_spectra
@@ -83,9 +91,7 @@ def tiny_image(folder: Path, repeats: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tiny size, only to see that the script works")
-    quick = parser.parse_args().quick
+    quick = is_quick(__doc__)
     compile_kernels()
     with tempfile.TemporaryDirectory() as folder:
         large_image(Path(folder), *(((6, 8), 4_000, 1) if quick else ((100, 200), 20_000, 3)))

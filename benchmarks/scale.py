@@ -1,6 +1,5 @@
 """How memory and time grow with the image, and how soon a huge one starts to be written."""
 
-import argparse
 import multiprocessing
 import tempfile
 import threading
@@ -16,7 +15,7 @@ import xarray as xr
 from distributed import Client
 
 import daskdeconv
-from benchmarks.whole_runs import THREADS, cost_of_run, example_spectra, write_image
+from benchmarks.whole_runs import THREADS, cost_of_run, example_spectra, is_quick, write_image
 from daskdeconv.model.fitting import compile_kernels
 from daskdeconv.model.simulation import simulate_spectra
 
@@ -69,9 +68,7 @@ def start_of_a_huge_cube(target: Path, side: int, channels: int, watch_seconds: 
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tiny size, only to see that the script works")
-    quick = parser.parse_args().quick
+    quick = is_quick(__doc__)
     compile_kernels()
     with tempfile.TemporaryDirectory() as folder:
         ten_times_the_pixels(Path(folder), *(((2, 4), 4_000) if quick else ((20, 200), 20_000)))

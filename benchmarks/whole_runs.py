@@ -1,5 +1,6 @@
 """What the benchmarks of whole runs share: an image of any size, and the cost of a process."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -19,6 +20,12 @@ THREADS = 2
 class Cost(NamedTuple):
     seconds: float
     peak_bytes: int
+
+
+def is_quick(description: str | None) -> bool:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a tiny size, only to see that the script works")
+    return parser.parse_args().quick
 
 
 def example_spectra(channels: int) -> tuple[np.ndarray, np.ndarray]:

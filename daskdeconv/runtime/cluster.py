@@ -1,6 +1,7 @@
 """Finding the cluster of a run, and waiting on it without hanging."""
 
 import json
+import logging
 import os
 import pkgutil
 import time
@@ -14,6 +15,7 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
+from distributed.utils import silence_logging_cmgr
 
 from daskdeconv.errors import InputError
 from daskdeconv.runtime.errors import RunError, SchedulerLostError
@@ -51,15 +53,21 @@ def _address_in(file: Path, reporter: Reporter) -> str:
         time.sleep(POLL_SECONDS)
 
 
-def _join(address: str, reporter: Reporter) -> Client:
+@contextmanager
+def _join(address: str, reporter: Reporter) -> Iterator[Client]:
     reporter.note(f"Connecting to the scheduler at {address}.")
     try:
-        return Client(address)
+        client = Client(address)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot reach a dask scheduler at {address} ({str(error).rstrip('.')}). "
             "Check that it is running, its address, and dask's TLS settings if it uses them."
         ) from None
+    try:
+        yield client
+    finally:
+        with silence_logging_cmgr(logging.CRITICAL):  # a client that has lost its scheduler closes with tracebacks
+            client.close()
 
 
 @contextmanager

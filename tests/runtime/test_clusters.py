@@ -12,10 +12,10 @@ from distributed.diagnostics.plugin import SchedulerPlugin
 from daskdeconv.errors import InputError
 from daskdeconv.runtime import cluster as cluster_module
 from daskdeconv.runtime import local
-from daskdeconv.runtime.errors import BlocksFailedError, SchedulerLostError
+from daskdeconv.runtime.errors import BlocksFailedError
 from daskdeconv.runtime.writing import RunOptions
 from tests.runtime.services import DaskCluster, closed_port, markers, wait_until
-from tests.runtime.toy import files_of, make_cube, make_job, solved_pixels, write
+from tests.runtime.toy import files_of, make_cube, make_job, write
 
 IMPATIENT = {"distributed.comm.timeouts.connect": "0.5s"}
 
@@ -47,23 +47,6 @@ def test_workers_may_come_late_be_killed_and_be_replaced(cube, target, tmp_path,
         run.result()
     assert files_of(target) == undisturbed
     assert is_printed(" left")
-
-
-def test_a_lost_scheduler_ends_the_run_and_another_finishes_it(cube, target, tmp_path, undisturbed, background):
-    (tmp_path / "delay").write_text("0.3")
-    with DaskCluster(tmp_path) as cluster:
-        cluster.add_worker()
-        run = background(write, cube, target, make_job(cube, tmp_path), scheduler=cluster.address)
-        wait_until(lambda: len(markers(target)) >= 3)
-        cluster.scheduler.kill()
-        with pytest.raises(SchedulerLostError, match="again to resume"):
-            run.result(timeout=25)
-    missing = 12 - len(markers(target))
-    solved_pixels(tmp_path)
-    (tmp_path / "delay").write_text("0")
-    write(cube, target, make_job(cube, tmp_path), workers=2)
-    assert len(solved_pixels(tmp_path)) == 10 * missing > 0
-    assert files_of(target) == undisturbed
 
 
 def test_a_block_that_kills_its_workers_does_not_stop_the_others(cube, target, tmp_path, background):

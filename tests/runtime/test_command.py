@@ -93,6 +93,20 @@ def test_sigterm_says_how_to_resume_and_a_moved_source_still_does(image, target,
         daskdeconv.run(moved, target)
 
 
+def test_a_lost_scheduler_is_a_short_message(image, target, tmp_path):
+    source, undisturbed = image
+    with DaskCluster(tmp_path) as cluster, command("run", source, target, "--scheduler", cluster.address) as run:
+        cluster.add_worker()
+        wait_until(lambda: markers(target))
+        cluster.scheduler.kill()
+        message = run.communicate(timeout=25)[1]
+    assert run.returncode == 1
+    assert "scheduler was lost" in message
+    assert "Traceback" not in message
+    daskdeconv.run(source, target, progress=False)
+    assert files_of(target) == undisturbed
+
+
 STUCK_SCRIPT = """
 import pathlib, signal
 from daskdeconv.runtime import local
