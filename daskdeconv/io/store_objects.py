@@ -35,11 +35,13 @@ def _with_causes(error: BaseException | None) -> Iterator[BaseException]:
 def is_transient(error: BaseException) -> bool:
     """Whether waiting may cure `error`: throttling, a server's fault or a broken connection."""
     # Each client library has classes of its own, and none of those libraries need be installed.
+    # An error that cannot be pickled comes back from a worker as an Exception that holds its repr.
     return any(
         getattr(cause, "errno", None) in _TRANSIENT_CODES
         or getattr(cause, "status", None) in _TRANSIENT_STATUSES
         or vars(cause).get("code") in _TRANSIENT_STATUSES
         or any(_TRANSIENT_CLASS.search(kind.__name__) for kind in type(cause).__mro__)
+        or (type(cause) is Exception and _TRANSIENT_CLASS.search(str(cause).partition("(")[0]))
         for cause in _with_causes(error)
     )
 
@@ -87,6 +89,7 @@ class Objects:
 
     def read(self, key: str) -> bytes | None:
         """The object, or None if there is none."""
+        self.location.fs.invalidate_cache()  # an old listing would deny what another process has written since
         try:
             return patiently(lambda: self.location.fs.cat_file(self._path(key)), self.patience)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):

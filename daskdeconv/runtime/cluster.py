@@ -63,11 +63,9 @@ def _join(address: str, reporter: Reporter) -> Iterator[Client]:
             f"Cannot reach a dask scheduler at {address} ({str(error).rstrip('.')}). "
             "Check that it is running, its address, and dask's TLS settings if it uses them."
         ) from None
-    try:
+    # A client that loses its scheduler logs tracebacks, and the run's own message says all that they do.
+    with silence_logging_cmgr(logging.CRITICAL), client:
         yield client
-    finally:
-        with silence_logging_cmgr(logging.CRITICAL):  # a client that has lost its scheduler closes with tracebacks
-            client.close()
 
 
 @contextmanager

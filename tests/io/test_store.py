@@ -61,6 +61,8 @@ def test_a_block_is_one_whole_shard_that_serves_slices_of_mz():
         (ConnectionResetError(), True),
         (TimeoutError(), True),
         (type("HttpError", (Exception,), {"status": 503})(), True),
+        (Exception("HTTPClientError('reset')"), True),
+        (Exception("KeyError('Timeout')"), False),
         (PermissionError(errno.EACCES, "denied"), False),
         (OSError(errno.ENOSPC, "full"), False),
         (FileNotFoundError("no bucket"), False),

@@ -98,7 +98,8 @@ class S3Server:
         self.faults += 1
         request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
         respond(f"{refusal[0]} Refused", [("Content-Type", "application/xml")])
-        return [f"<Error><Code>{refusal[1]}</Code><Message>{refusal[1]}</Message></Error>".encode()]
+        body = f"<Error><Code>{refusal[1]}</Code><Message>{refusal[1]}</Message></Error>"
+        return [] if request["REQUEST_METHOD"] == "HEAD" else [body.encode()]
 
     def files_of(self, url):
         fs, path = self.fs, url.removeprefix("s3://")

@@ -98,10 +98,11 @@ def test_a_source_in_the_bucket_is_never_overwritten(s3, url, options):
     ],
 )
 def test_a_missing_or_denied_bucket_fails_at_once(bucket, methods, cause, s3, options, cube):
-    s3.fault = lambda method, path: (403, "AccessDenied") if method in methods else None
+    denied = []
+    s3.fault = lambda method, path: method in methods and (denied.append((method, path)) or (403, "AccessDenied"))
     with pytest.raises(InputError, match=cause):
         write(cube, f"s3://{bucket}/refused.zarr", storage_options=options)
-    assert s3.faults <= 2
+    assert len(denied) <= 2, denied
 
 
 def test_no_credential_reaches_the_store_a_message_or_a_log(s3, url, options, shared_cluster, capsys):
