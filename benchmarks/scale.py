@@ -1,5 +1,6 @@
 """How memory and time grow with the image, and how soon a huge one starts to be written."""
 
+import logging
 import multiprocessing
 import tempfile
 import threading
@@ -59,8 +60,8 @@ def start_of_a_huge_cube(target: Path, side: int, channels: int, watch_seconds: 
 
     start = time.perf_counter()
     threading.Thread(target=watch, daemon=True).start()
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=THREADS, threads_per_worker=1, **loopback), suppress(KeyboardInterrupt):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+    with Client(n_workers=THREADS, threads_per_worker=1, **options), suppress(KeyboardInterrupt):
         daskdeconv.run(lazy_cube(side, channels), target, progress=False)
     size = f"{side**2:,} pixels by {channels:,} channels"
     print(f"first block of a lazy cube of {size} | {f'{first_block:.1f} s' if first_block else 'never'} | at most 30 s")
