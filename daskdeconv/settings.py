@@ -56,10 +56,10 @@ class Shape(Options):
     'lorentzian=0.3,tail=1.6'
     """
 
-    lorentzian: float = Field(0.0, ge=0, le=1, description="The pseudo-Voigt fraction, from 0 (Gaussian) to 1.")
-    tail: float = Field(1.0, ge=0.1, le=10, description="The right half-width over the left, from 0.1 to 10.")
+    lorentzian: float = Field(default=0.0, ge=0, le=1, description="The pseudo-Voigt fraction, from 0 (Gaussian) to 1.")
+    tail: float = Field(default=1.0, ge=0.1, le=10, description="The right half-width over the left, from 0.1 to 10.")
     profile: tuple[tuple[float, float], ...] | None = Field(
-        None, description="A sampled shape: pairs of the offset from the apex, in FWHM, and the height there."
+        default=None, description="A sampled shape: pairs of the offset from the apex, in FWHM, and the height there."
     )
 
     @field_validator("profile", mode="before")
@@ -112,33 +112,39 @@ class Settings(Options):
     """
 
     fwhm: Positive | tuple[Positive, Positive] | Knots | None = Field(
-        None,
+        default=None,
         description="The peak width in m/z units, above 0: a number, a pair for the first and the last channel, "
         "or (mz, fwhm) knots. Estimated by default.",
     )
-    resolution: Positive | None = Field(None, description="The resolving power, m/z over FWHM, in place of fwhm.")
+    resolution: Positive | None = Field(
+        default=None, description="The resolving power, m/z over FWHM, in place of fwhm."
+    )
     shape: Shape | None = Field(
-        None, description="The peak shape: gaussian, lorentzian or as in lorentzian=0.3,tail=1.6. Estimated by default."
+        default=None,
+        description="The peak shape: gaussian, lorentzian or as in lorentzian=0.3,tail=1.6. Estimated by default.",
     )
     snr: Positive = Field(
-        4.0, description="The detection threshold, above 0, in standard deviations of the noise on a peak's height."
+        default=4.0,
+        description="The detection threshold, above 0, in standard deviations of the noise on a peak's height.",
     )
     lambda1: NonNegative | None = Field(
-        None, description="The sparsity penalty, 0 or more, in intensity units. It turns the snr threshold off."
+        default=None, description="The sparsity penalty, 0 or more, in intensity units. It turns the snr threshold off."
     )
-    lambda2: NonNegative = Field(0.0, description="The ridge penalty of the first stage, 0 or more.")
+    lambda2: NonNegative = Field(default=0.0, description="The ridge penalty of the first stage, 0 or more.")
     mu: Positive | None = Field(
-        None, description="The stiffness of the baseline, above 0. It follows from the width by default."
+        default=None, description="The stiffness of the baseline, above 0. It follows from the width by default."
     )
-    order: Literal[1, 2] = Field(2, description="The order of the baseline's penalised differences, 1 or 2.")
+    order: Literal[1, 2] = Field(default=2, description="The order of the baseline's penalised differences, 1 or 2.")
     boundary: Literal["free", "pinned"] | tuple[float, float] = Field(
         default_factory=lambda given: "pinned" if given.get("order") == 1 else "free",
         description="The baseline's ends: free, pinned at robust estimates, or a pair of values to pin them at. "
         "Free by default, and pinned for order 1.",
     )
-    min_height: NonNegative = Field(0.0, description="The smallest height that is kept, 0 or more.")
-    debias: bool = Field(True, description="Whether to refit the heights without the penalties.")
-    refine: bool = Field(True, description="Whether to fit positions off the grid and drop insignificant peaks.")
+    min_height: NonNegative = Field(default=0.0, description="The smallest height that is kept, 0 or more.")
+    debias: bool = Field(default=True, description="Whether to refit the heights without the penalties.")
+    refine: bool = Field(
+        default=True, description="Whether to fit positions off the grid and drop insignificant peaks."
+    )
 
     @field_validator("shape", mode="before")
     @classmethod

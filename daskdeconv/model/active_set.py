@@ -12,7 +12,7 @@ from daskdeconv.model.baseline import Filter, subtract_baseline
 from daskdeconv.model.columns import Columns, correlate, make_columns, project, without_peaks
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.gram import Gram, entry, make_gram, solve
-from daskdeconv.model.problem import Problem
+from daskdeconv.model.problem import Problem, Signal
 
 TOLERANCE = 1e-11  # of the largest |c|: a smaller gradient adds no column
 CONVERGED = 1e-7  # the largest KKT residual that counts as the optimum
@@ -54,7 +54,7 @@ def _share_steps(gram: Gram, rows: np.ndarray, limits: np.ndarray) -> np.ndarray
 
 
 @kernel
-def descend(gram: Gram, rows: np.ndarray, ridge: float, rhs: np.ndarray, x: np.ndarray, safe: bool) -> np.ndarray:
+def _descend(gram: Gram, rows: np.ndarray, ridge: float, rhs: np.ndarray, x: np.ndarray, safe: bool) -> np.ndarray:
     """Move `x` to the optimum on a subset of `rows` on which it is positive, and return that subset.
 
     Each neighbourhood steps towards the solution until one of its own heights reaches zero. That is quick, but
@@ -89,7 +89,7 @@ def _is_summit(values: np.ndarray, at: int) -> bool:
 
 
 @kernel
-def enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
+def _enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
     """Add spikes of no height where the gradient exceeds `least`: at its summits, and beside present spikes.
 
     An apex between two channels needs both, so a summit brings its better neighbour.
@@ -125,10 +125,18 @@ def _scale_of(c: np.ndarray) -> float:
 
 @kernel
 def stage_one(
-    problem: Problem, y: np.ndarray, c: np.ndarray, penalty: np.ndarray, ridge: float, spikes: Spikes
+    problem: Problem, signal: Signal, penalty: np.ndarray, ridge: float, first_guess: np.ndarray
 ) -> tuple[Spikes, float]:
-    """The optimum over all channels, from a first guess, and its KKT residual relative to the largest |c|."""
-    grid, scale = problem.grid, _scale_of(c)
+    """The optimum over all channels, and its KKT residual relative to the largest |c|.
+
+    `first_guess` holds the channels just below likely apexes. It changes the time taken, and not the result.
+    """
+    grid, y, c, scale = problem.grid, signal.y, signal.c, _scale_of(signal.c)
+    guessed = np.zeros(len(c), np.bool_)
+    for channel in first_guess:
+        guessed[channel : channel + 2].fill(True)
+    channels = np.flatnonzero(guessed)
+    spikes = Spikes(channels, np.zeros(len(channels)))
     gradient, setbacks, violation = np.zeros(len(c)), 0, np.inf
     for _ in range(_MAX_ROUNDS):
         channels, before = spikes
@@ -137,7 +145,7 @@ def stage_one(
         for j, channel in enumerate(channels):
             rhs[j], slopes[j] = c[channel] - penalty[channel], gradient[channel]
         gram = make_gram(problem.filter, columns)
-        rows = descend(gram, np.arange(len(x)), ridge, rhs, x, setbacks >= _MAX_SETBACKS)
+        rows = _descend(gram, np.arange(len(x)), ridge, rhs, x, setbacks >= _MAX_SETBACKS)
         spikes = Spikes(channels[rows], x[rows])
 
         gradient = correlate(grid, problem.tiles, residual_of(problem.filter, y, columns, x))
@@ -156,7 +164,7 @@ def stage_one(
         if off_support <= least or (setbacks >= _MAX_SETBACKS and not moved):
             break
         setbacks += not first_round and gain <= 0
-        spikes = enlarge(spikes, gradient, least)
+        spikes = _enlarge(spikes, gradient, least)
     rows = np.flatnonzero(spikes.heights)
     return Spikes(spikes.channels[rows], spikes.heights[rows]), violation
 
@@ -182,7 +190,7 @@ def stage_two(filter: Filter, y: np.ndarray, columns: Columns, gram: Gram) -> tu
     c = project(columns, residual)
     scale, violation = _scale_of(c), 0.0
     for attempt in range(_MAX_ROUNDS):
-        descend(gram, np.flatnonzero(free), 0.0, c, x, attempt > 2 * _MAX_SETBACKS)
+        _descend(gram, np.flatnonzero(free), 0.0, c, x, attempt > 2 * _MAX_SETBACKS)
         residual = residual_of(filter, y, columns, x)
         gradient, on_support, off_support = project(columns, residual), 0.0, 0.0
         for j in range(k):

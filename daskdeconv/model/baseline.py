@@ -17,6 +17,7 @@ Pair = tuple[float, float]
 
 _MAX_CONDITION = 100.0
 _MIN_DETERMINANT = 1e-60
+_FORGOTTEN = 1e-19
 
 
 class Filter(NamedTuple):
@@ -160,14 +161,37 @@ def carry_back(hops: np.ndarray, since: int, until: int, x: float, y: float) -> 
 
 @kernel
 def subtract_baseline(filter: Filter, y: np.ndarray) -> None:
-    """Replace `y` by `A y`, which is zero where a channel is missing."""
-    n, gains, last = len(y), filter.gains, y[-1]
-    level, slope = 0.0, 0.0
-    for t in range(n):
+    """Replace `y` by `A y`, which is zero where a channel is missing. `y` is of the order of 1.
+
+    Each step waits for the one before, so the two halves of the axis run side by side. The half that starts with no
+    state then gets the response to the state that it should have had, for as long as that lasts.
+    """
+    n, half, last = len(y), len(y) // 2, y[-1]
+    gains, later_gains, later = filter.gains, filter.gains[half:], y[half:]
+    level, slope, later_level, later_slope = 0.0, 0.0, 0.0, 0.0
+    for t in range(half):
         y[t], level, slope = step_forward(gains, t, y[t], level, slope)
-    p, q = adjoint_of(filter.tail, n, level, slope)
-    for t in range(n - 1, -1, -1):
-        y[t], p, q = step_back(gains, t, y[t], p, q)
+        later[t], later_level, later_slope = step_forward(later_gains, t, later[t], later_level, later_slope)
+    if n % 2:
+        y[-1], later_level, later_slope = step_forward(gains, n - 1, y[-1], later_level, later_slope)
+    for t in range(n - half):
+        response, level, slope = step_forward(later_gains, t, 0.0, level, slope)
+        later[t] += response
+        if abs(level) + abs(slope) < _FORGOTTEN:
+            break
+
+    p, q = adjoint_of(filter.tail, n, later_level + level, later_slope + slope)
+    if n % 2:
+        y[-1], p, q = step_back(gains, n - 1, y[-1], p, q)
+    earlier_p, earlier_q = 0.0, 0.0
+    for t in range(half - 1, -1, -1):
+        later[t], p, q = step_back(later_gains, t, later[t], p, q)
+        y[t], earlier_p, earlier_q = step_back(gains, t, y[t], earlier_p, earlier_q)
+    for t in range(half - 1, -1, -1):
+        response, p, q = step_back(gains, t, 0.0, p, q)
+        y[t] += response
+        if abs(p) + abs(q) < _FORGOTTEN:
+            break
     y[-1] += filter.last_weight * last
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.noise import local_spread
+from daskdeconv.model.spread import local_spread
 
-_BOXES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384])
+_BOXES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
 _FWHM_PER_BOX = 0.85  # of the Gaussian that answers this box most strongly
 _SPREAD_WINDOW = 200  # in samples half a box apart
 _MIN_SAMPLES = 90.0  # with fewer, a scale's own spread is mostly peaks, and a finer scale's is believed instead

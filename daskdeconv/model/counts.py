@@ -42,17 +42,17 @@ def event_size(y: np.ndarray, sigma: np.ndarray) -> float:
 
 
 @kernel
-def noise_floor(y: np.ndarray, event: float) -> np.ndarray:
-    """The least noise at each channel: that of the events around it, or else of rounding."""
+def noise_floor(y: np.ndarray, event: float, binning: int) -> np.ndarray:
+    """The least noise in the mean of each bin: that of the events around it, or else of rounding."""
     n = len(y)
-    floor, repeats = np.full(n, _PRECISION), 0
+    floor, repeats = np.full(n // binning, _PRECISION), 0
     if event > 0:
         counted = np.zeros(n + 1)
         for t in range(n):  # the cap keeps peaks from passing for background
             counted[t + 1] = counted[t] + (min(y[t], 2 * event) if y[t] > 0 else 0.0)
-        for t in range(n):
-            begin, end = max(t - _RATE_WINDOW // 2, 0), min(t + _RATE_WINDOW // 2, n)
-            floor[t] = np.sqrt(event * (counted[end] - counted[begin] + event) / (end - begin))
+        for at in range(len(floor)):
+            begin, end = max(at * binning - _RATE_WINDOW // 2, 0), min(at * binning + _RATE_WINDOW // 2, n)
+            floor[at] = np.sqrt(event * (counted[end] - counted[begin] + event) / (end - begin) / binning)
         return floor
     for t in range(1, n):
         repeats += y[t] == y[t - 1]
@@ -61,7 +61,7 @@ def noise_floor(y: np.ndarray, event: float) -> np.ndarray:
         for t in range(1, n):
             if abs(y[t] - y[t - 1]) > 0:
                 step = min(step, abs(y[t] - y[t - 1]))
-        floor.fill(max(_PRECISION, step / 2 if step < np.inf else 0.0))
+        floor.fill(max(_PRECISION, step / 2 / np.sqrt(binning) if step < np.inf else 0.0))
     return floor
 
 

@@ -3,98 +3,82 @@
 It is stated as the standard deviation of the white noise that would disturb a height as much. That is the product
 of a level, from second differences, which are many and so can be local; and a colour, from the correlation of the
 residual with the peak shape, which is what matters but has few independent values. Peaks would inflate both, so a
-rough fit takes them out first.
+rough fit takes them out, and finds more of them as the noise comes down.
 """
 
 import numpy as np
 
-from daskdeconv.model.active_set import Spikes, descend, enlarge, residual_of
-from daskdeconv.model.columns import correlate, make_columns
+from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.gram import make_gram, solve
-from daskdeconv.model.problem import Problem
+from daskdeconv.model.problem import Problem, Signal
+from daskdeconv.model.rough_fit import RoughFit, revised_apexes, rough_fit
+from daskdeconv.model.spread import local_spread, trimmed_spread
 
-_TRIM = 2.5  # in standard deviations
-_TRIMMED_MEAN = 0.7724  # of |x| below _TRIM, for a standard normal x
-_LEVEL_WINDOW = 400  # in second differences
+_LEVEL_WINDOW = 300  # in second differences
 _COLOUR_WINDOW = 300  # in samples one sigma apart
-_COLOUR_EVIDENCE = 90.0  # with this many samples the colour is believed by half; with fewer, noise is taken as white
-_FIRST_COLOUR = 3.0  # the most that is believed while the peaks are still in
-_PEAK_MARGIN = 2.3  # in sigma: this near to a fitted spike, the residual is smaller than the noise
-_END_MARGIN = 7.0  # in sigma
-_PILOT_SNR = 4.0
-_PILOT_ROUNDS = 3
+_COLOUR_ERROR = 2.5  # over the root of the number of samples: a smaller log of the colour may be chance
+_WHITE = 0.92  # the colour of white noise, of which the baseline absorbs a little
+_PEAK_MARGIN = 2.3  # in sigma: this near to a fitted peak, the residual is smaller than the noise
+_END_MARGIN = 7.0
+
+# What a peak of the rough fit must exceed, in units of the noise.
+_BAR = 4.5
+_FIRST_BAR = 2.0  # since the peaks are all still in that noise
+_HUNTING_BAR = 0.7  # while crowded peaks pass for noise
+_WHITE_BAR = 3.0  # in units of the level, in a spectrum that is too short to tell peaks from colour
+_LOWEST_HUNT = 9.0  # likewise
+
+_SHORT = 100  # samples
+_WHITE_RATIO = 1.35
+_STRONG_COLOUR = 8.0
+_CROWDED_SKEW = 0.3
+_SKEW_ERROR = 8.0  # over the root of the number of samples
+_HUNTS = 2  # rounds, after the last sign of crowding
+_FEW = 0.1  # of the peaks, or of the samples
+_MAX_ROUNDS = 14
 
 
 @kernel
-def trimmed_spread(magnitudes: np.ndarray) -> float:
-    """The standard deviation of the normal core of some values, from their magnitudes. It needs no sorting."""
-    limit, spread, kept_before = np.inf, 0.0, len(magnitudes) * 2
-    for _ in range(16):
-        total, kept = 0.0, 0
-        for t in range(len(magnitudes)):
-            inside = magnitudes[t] <= limit
-            total, kept = total + magnitudes[t] * inside, kept + inside
-        spread = total / max(kept, 1) / _TRIMMED_MEAN
-        if kept >= 0.995 * kept_before:
-            break
-        limit, kept_before = _TRIM * spread, kept
-    return spread
-
-
-@kernel
-def local_spread(channels: np.ndarray, magnitudes: np.ndarray, window: int, n: int) -> np.ndarray:
-    """The spread at each of `n` channels, from half-overlapping windows of the samples taken at `channels`."""
-    count = len(channels)
-    halves = max(2, round(2 * count / window))
-    spread, at, before = np.empty(n), 0, 0.0
-    for half in range(halves - 1):
-        begin, end = half * count // halves, (half + 2) * count // halves
-        value = trimmed_spread(magnitudes[begin:end])
-        stretch = spread[at : channels[(begin + end) // 2] if count else 0]
-        rise = (value - before) / max(len(stretch), 1) if half else 0.0
-        for t in range(len(stretch)):
-            stretch[t] = value - rise * (len(stretch) - t)
-        at, before = at + len(stretch), value
-    spread[at:].fill(before)
-    return spread
-
-
-@kernel
-def _level(residual: np.ndarray, usable: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    n = len(residual)
-    channels, magnitudes, count = np.empty(n, np.int64), np.empty(n), 0
-    for t in range(1, n - 1):
-        channels[count], magnitudes[count] = t, abs(residual[t - 1] - 2 * residual[t] + residual[t + 1]) * 6**-0.5
-        count += usable[t - 1] & usable[t] & usable[t + 1]
-    level = local_spread(channels[:count], magnitudes[:count], np.int64(_LEVEL_WINDOW), n)
-    for t in range(n):
-        level[t] = max(level[t], floor[t])
+def noise_level(y: np.ndarray, observed: np.ndarray, binning: int, floor: np.ndarray) -> np.ndarray:
+    """Per bin of `y`: what its second differences say of the noise in the bin's mean, and at least `floor`."""
+    bins = len(y) // binning
+    channels, magnitudes, count = np.empty(bins, np.int64), np.empty(bins), 0
+    for at in range(min(bins, (len(y) - 3) // binning + 1)):
+        t = np.uint64(at * binning)
+        before, here, after = t, t + np.uint64(1), t + np.uint64(2)
+        channels[count], magnitudes[count] = at, abs(y[before] - 2 * y[here] + y[after])
+        count += observed[before] & observed[here] & observed[after]
+    level = local_spread(channels[:count], magnitudes[:count], np.int64(_LEVEL_WINDOW), bins)
+    for at in range(bins):
+        level[at] = max(level[at] * (6 * binning) ** -0.5, floor[at])
     return level
 
 
 @kernel
-def _coloured(problem: Problem, c: np.ndarray, usable: np.ndarray, level: np.ndarray, most: float) -> np.ndarray:
-    n = len(c)
-    channels, magnitudes, count, t = np.empty(n, np.int64), np.empty(n), 0, 0
-    while t < n:
-        channels[count], magnitudes[count] = t, abs(c[t]) / (problem.norms[t] * level[t])
+def _coloured(problem: Problem, c: np.ndarray, usable: np.ndarray, level: np.ndarray) -> np.ndarray:
+    n, norms, samples = len(c), problem.norms, problem.samples
+    channels, magnitudes, count = np.empty(len(samples), np.int64), np.empty(len(samples)), 0
+    for t in samples:
+        channels[count], magnitudes[count] = t, abs(c[t]) / (norms[t] * level[t])
         count += usable[t]
-        t += max(1, int(problem.sigma[t] + 0.5))
-    belief = count**2 / (count**2 + _COLOUR_EVIDENCE**2)
-    overall = max(trimmed_spread(magnitudes[:count]), 1e-3) ** (belief - 1)
     noise = local_spread(channels[:count], magnitudes[:count], np.int64(_COLOUR_WINDOW), n)
+    correction, least, most = 1.0, _WHITE / 4, np.inf
+    if count < 2 * _COLOUR_WINDOW:  # few values: believe only the part that chance does not explain
+        excess = np.log(max(trimmed_spread(magnitudes[:count]) / _WHITE, 1e-3))
+        correction = np.exp(-excess * min(_COLOUR_ERROR**2 / (count * excess**2 + 1e-9), 1.0))
+    if count < 4:
+        least = most = _WHITE
     for t in range(n):
-        noise[t] = level[t] * min(max(noise[t] * overall, 0.7) if count else 1.0, most)
+        noise[t] = level[t] * min(max(noise[t] * correction, least), most)
     return noise
 
 
 @kernel
-def _away_from(spikes: Spikes, sigma: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _away_from(channels: np.ndarray, sigma: np.ndarray, observed: np.ndarray) -> np.ndarray:
     usable = observed.copy()
-    for channel in spikes.channels:
+    for channel in channels:
         margin = int(_PEAK_MARGIN * sigma[channel])
-        usable[max(channel - margin, 0) : channel + margin + 1].fill(False)
+        usable[max(channel - margin, 0) : channel + margin + 2].fill(False)
     return usable
 
 
@@ -109,27 +93,56 @@ def distrust_ends(noise: np.ndarray, problem: Problem) -> None:
 
 
 @kernel
+def _is_crowded(problem: Problem, c: np.ndarray, noise: np.ndarray, level: np.ndarray) -> bool:
+    """Whether what passes for noise of a strong colour is really peaks. Noise is symmetric, and they are not."""
+    squares, cubes, count = 0.0, 0.0, 0
+    for t in problem.samples:
+        if noise[t] > _STRONG_COLOUR * level[t]:
+            z = min(max(c[t] / (problem.norms[t] * noise[t]), -_BAR), _BAR)
+            squares, cubes, count = squares + z**2, cubes + z**3, count + 1
+    if count < _FEW * len(problem.samples) or squares == 0:
+        return False
+    return cubes / count / (squares / count) ** 1.5 > max(_CROWDED_SKEW, _SKEW_ERROR / np.sqrt(count))
+
+
+@kernel
+def _looks_white(y: np.ndarray, observed: np.ndarray) -> bool:
+    """Whether second differences are about as large over two channels as over one."""
+    near, far, count = np.empty(len(y)), np.empty(len(y)), 0
+    for t in range(2, len(y) - 2):
+        near[count], far[count] = abs(y[t - 1] - 2 * y[t] + y[t + 1]), abs(y[t - 2] - 2 * y[t] + y[t + 2])
+        count += observed[t - 2 : t + 3].all()
+    return trimmed_spread(far[:count]) < _WHITE_RATIO * trimmed_spread(near[:count])
+
+
+@kernel
 def measure_noise(
-    problem: Problem, y: np.ndarray, residual: np.ndarray, c: np.ndarray, observed: np.ndarray, floor: np.ndarray
-) -> tuple[np.ndarray, Spikes]:
-    """The noise at each channel, not far below `floor`, and the rough fit. `residual` is `A y`, and `c` is `L' A y`."""
-    grid, n = problem.grid, len(y)
-    noise = _coloured(problem, c, observed, _level(residual, observed, floor), _FIRST_COLOUR)
-    spikes, unexplained, excess = Spikes(np.empty(0, np.int64), np.empty(0)), c, np.empty(n)
-    for _ in range(_PILOT_ROUNDS):
+    problem: Problem, signal: Signal, level: np.ndarray, floor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The noise at each channel, and the channels just below the peaks that were taken out to measure it."""
+    observed, n = signal.observed, len(level)
+    taken_as_white = len(problem.samples) < _SHORT and _looks_white(signal.y, observed)
+    noise, bar = _coloured(problem, signal.c, observed, level), np.empty(n)
+    fit, unexplained = RoughFit(np.empty(0), np.empty(0, np.int64), np.empty(0), signal.residual), signal.c
+    hunts = 0
+    for turn in range(_MAX_ROUNDS):
+        if turn < _MAX_ROUNDS // 2 and turn > 0 and _is_crowded(problem, unexplained, noise, level):
+            hunts = _HUNTS
         for t in range(n):
-            excess[t] = unexplained[t] - _PILOT_SNR * noise[t] * problem.norms[t]
-        channels, x = enlarge(spikes, excess, 0.0)
-        columns = make_columns(grid, channels, grid.mz[channels], np.int64(1))
-        gram, products, rhs = make_gram(problem.filter, columns), c[channels], np.empty(len(x))
-        for j, channel in enumerate(channels):
-            rhs[j] = c[channel] - _PILOT_SNR * noise[channel] * problem.norms[channel]
-        rows = descend(gram, np.arange(len(x)), 0.0, rhs, x, np.bool_(False))
-        spikes = Spikes(channels[rows], x[rows])
-        for j, height in enumerate(solve(gram, rows, np.zeros(len(x)), products)):  # undo the penalty's shrinkage
-            x[rows[j]] = height
-        residual = residual_of(problem.filter, y, columns, x)
-        unexplained = correlate(grid, problem.tiles, residual)
-        usable = _away_from(spikes, problem.sigma, observed)
-        noise = _coloured(problem, unexplained, usable, _level(residual, observed, floor), np.inf)
-    return noise, spikes
+            bar[t] = _BAR * noise[t]
+            if taken_as_white and turn < _MAX_ROUNDS // 2:
+                bar[t] = _WHITE_BAR * level[t]
+            elif hunts > 0:
+                bar[t] = min(bar[t], max(_HUNTING_BAR * noise[t], _LOWEST_HUNT * level[t]))
+            elif turn == 0:
+                bar[t] = _FIRST_BAR * noise[t]
+        hunts -= 1
+        apexes, changes = revised_apexes(problem, fit, unexplained, bar)
+        if changes <= _FEW * len(apexes) and hunts < 0:
+            break
+        fit = rough_fit(problem, signal, apexes)
+        unexplained = correlate(problem.grid, problem.tiles, fit.residual)
+        if problem.binning == 1:  # such narrow peaks reach into the second differences
+            level = noise_level(fit.residual, observed, problem.binning, floor)
+        noise = _coloured(problem, unexplained, _away_from(fit.channels, problem.sigma, observed), level)
+    return noise, fit.channels

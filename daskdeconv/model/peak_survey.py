@@ -16,6 +16,7 @@ _MAX_WINDOWS = 600
 _ENOUGH_PEAKS = 40
 _ENOUGH_PLACES = 8
 _MIN_SNR = 8.0
+_MAX_FWHM = 250.0  # in channels: anything broader is taken for a bump in the baseline
 _MIN_VOTES = 5
 _CLEAR = np.array([0.08, 0.08])  # the least Lorentzian fraction and log of the tail that are worth modelling
 _SHAPE_BOUNDS = np.array([[0.0, np.log(0.25)], [1.0, np.log(4.0)]])
@@ -72,7 +73,8 @@ def _windows(spectra: np.ndarray, shape: Shape) -> tuple[Windows, LocalFits]:
         windows = cut_windows(spectra, rows, centre, fwhm)
         fits = fit_windows(windows, shape, centre, fwhm)
         centre, fwhm = np.where(fits.valid, fits.centre, centre), np.where(fits.valid, fits.fwhm, fwhm)
-    return windows, fits
+    widest = min(_MAX_FWHM, spectra.shape[1] / 10)
+    return windows, fits._replace(valid=fits.valid & (fits.fwhm < widest))
 
 
 def _places(fits: LocalFits, chosen: np.ndarray) -> int:

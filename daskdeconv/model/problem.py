@@ -30,7 +30,17 @@ class Problem(NamedTuple):
     tiles: Tiles
     norms: np.ndarray  # per channel: the root of Q's diagonal entry
     sigma: np.ndarray  # per channel: the peak's sigma, in channels
+    samples: np.ndarray  # channels about one sigma apart
     binning: int
+
+
+class Signal(NamedTuple):
+    """One spectrum on a problem's axis."""
+
+    y: np.ndarray
+    observed: np.ndarray
+    residual: np.ndarray  # A y
+    c: np.ndarray  # L' A y
 
 
 @kernel
@@ -67,7 +77,9 @@ def _cached_problem(axis: bytes, settings: Settings, binning: int, searched: boo
     filter = make_filter(np.ones(len(mz), bool), mu, settings.order, settings.boundary != "free")
     tiles = make_tiles(grid) if searched else make_tiles(grid, budget=0)
     norms = _column_norms(grid, filter) if searched else np.empty(0)
-    return Problem(grid, filter, tiles, norms, sigma_in_channels(mz, grid.fwhm), binning)
+    sigma = sigma_in_channels(mz, grid.fwhm)
+    samples = np.unique(np.cumsum(1 / sigma).astype(int), return_index=True)[1]
+    return Problem(grid, filter, tiles, norms, sigma, samples, binning)
 
 
 def problem_for(mz: np.ndarray, settings: Settings, binning: int = 1, *, searched: bool = True) -> Problem:

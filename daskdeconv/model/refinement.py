@@ -16,6 +16,8 @@ _SHAPE_ERROR_REACH = 4.0  # in FWHM, as are the next three
 _MAX_STEP = 0.2
 _NEARLY_SETTLED = 0.05
 _MERGE_DISTANCE = 0.6
+# The linear model overrates one of two close peaks: they would merge at their centre, and may be one wide peak.
+_TWIN_COST = 3.0
 _NEIGHBOURS = 2  # on each side, that may take over from a peak
 _MIN_DAMPING = 1e-3
 _PATIENCE = 12  # steps after which an apex that still moves is left where it is
@@ -77,10 +79,10 @@ def _merits(gram: Gram, apex: np.ndarray, fwhm: np.ndarray, heights: np.ndarray,
                 distance = (apex[i] - apex[j]) / fwhm[j]
                 if heights[i] > height:
                     misfit = max(misfit, SHAPE_ERROR * heights[i] / (1 + distance**2))
-                if heights[i] > height > 0:  # two close peaks merge at their centre, which a linear model overlooks
+                if heights[i] > height > 0:
                     twin = max(twin, np.exp2(-4 * distance**2) * height / heights[i])
                 i += direction
-        merits[j] = height * np.sqrt(shares[j] / max(least[j] ** 2, own * misfit**2, 1e-300)) / (1 + twin)
+        merits[j] = height * np.sqrt(shares[j] / max(least[j] ** 2, own * misfit**2, 1e-300)) / (1 + _TWIN_COST * twin)
     return merits
 
 
@@ -145,7 +147,7 @@ def refine(
                 steps[j] = solution[2 * j + 1] / heights[j]
                 steps[j] = min(max(steps[j], (ends[0] - apex[j]) / fwhm[j]), (ends[1] - apex[j]) / fwhm[j])
                 # A step far within the noise is not worth another turn.
-                moving |= abs(steps[j]) > max(1e-3, 0.05 * least[j] / (heights[j] * problem.norms[channels[j]]))
+                moving |= abs(steps[j]) > max(1e-3, 0.1 * least[j] / (heights[j] * problem.norms[channels[j]]))
         drop = _weakest(apex, fwhm, _merits(gram, apex, fwhm, heights, least), steps, turn >= 3 or not moving)
         peaks = _advance(peaks, fwhm, heights, steps, drop)
         if not drop.any() and (not moving or turn >= _PATIENCE):

@@ -9,12 +9,13 @@ from daskdeconv.model.baseline import subtract_baseline
 from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.counts import add_skew, event_size, noise_floor
-from daskdeconv.model.noise import distrust_ends, measure_noise
-from daskdeconv.model.problem import Problem
+from daskdeconv.model.noise import distrust_ends, measure_noise, noise_level
+from daskdeconv.model.problem import Problem, Signal
 from daskdeconv.model.refinement import first_apexes, refine
 
 # Before refinement the first stage only proposes peaks. Its penalty hides some of the close ones, so it is eased.
-_PROPOSAL_SHARE = 0.5
+# Each idle proposal takes time to drop, which a short spectrum can better afford.
+_PROPOSAL_SHARE, _SHORT_PROPOSAL_SHARE, _SHORT = 0.75, 0.5, 1000
 
 
 class Rules(NamedTuple):
@@ -51,26 +52,27 @@ def search(
     """Find the peaks of `y` on `problem`, which is `whole` or a binned version. `raw` is `y` as it was measured."""
     size, mz = problem.binning, problem.grid.mz
     event = event_size(raw, whole.sigma)
-    floor, y = _binned(noise_floor(raw, event), size), _binned(y, size)
-    for t in range(len(floor)):
-        floor[t] *= size**-0.5
+    floor = noise_floor(raw, event, size)
+    level = noise_level(y, observed, size, floor)
+    y = _binned(y, size)
     residual = y.copy()
     subtract_baseline(problem.filter, residual)
-    c = correlate(problem.grid, problem.tiles, residual)
-    noise, spikes = measure_noise(problem, y, residual, c, observed[: len(y)], floor)
+    signal = Signal(y, observed[: len(y)], residual, correlate(problem.grid, problem.tiles, residual))
+    noise, first_guess = measure_noise(problem, signal, level, floor)
     add_skew(noise, problem.norms, event / size, rules.snr)
     distrust_ends(noise, problem)
 
     refined = rules.refine and rules.debias
+    share = _SHORT_PROPOSAL_SHARE if len(problem.samples) < _SHORT else _PROPOSAL_SHARE
     threshold, penalty = np.empty(len(y)), np.empty(len(y))
     for t in range(len(y)):
         if rules.lambda1 < 0:
             threshold[t] = rules.snr * noise[t]
-            penalty[t] = threshold[t] * problem.norms[t] * (_PROPOSAL_SHARE if refined else 1.0)
+            penalty[t] = threshold[t] * problem.norms[t] * (share if refined else 1.0)
         else:
             penalty[t] = rules.lambda1 / size
             threshold[t] = penalty[t] / problem.norms[t]
-    spikes, violation = stage_one(problem, y, c, penalty, rules.lambda2 / size, spikes)
+    spikes, violation = stage_one(problem, signal, penalty, rules.lambda2 / size, first_guess)
     if refined:
         ends = whole.grid.mz[0], whole.grid.mz[-1]
         apexes = refine(problem, residual, first_apexes(mz, spikes), threshold, ends)

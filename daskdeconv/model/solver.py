@@ -129,7 +129,9 @@ def _fit(
     rules = Rules(rules.snr, rules.lambda1 / scale, rules.lambda2, rules.min_height / scale, rules.debias, rules.refine)
     problem = binned
     if observed < len(mz):  # a mean of channels with one missing would be biased on a peak's flank
-        problem = Problem(whole.grid, scaled.filter, whole.tiles, whole.norms, whole.sigma, whole.binning)
+        problem = Problem(
+            whole.grid, scaled.filter, whole.tiles, whole.norms, whole.sigma, whole.samples, whole.binning
+        )
     found = search(whole, problem, rules, spectrum * (1 / scale), scaled.y, scaled.observed)
     apexes, heights, residual, violation = _finish(
         whole.grid, scaled, rules, _one_per_channel(mz, found.apexes), found.heights, baseline

@@ -11,7 +11,7 @@ _NATURAL_SCATTER = 0.03
 _MAX_BEND = 0.02  # the expected second difference from knot to knot, relative to the width
 _MAX_SLOPE = 0.1  # and the first
 _MAX_EXTRAPOLATION = 1.3
-_WIDER_THAN_NINE_IN_TEN = 1.28  # a model that is too narrow splits a peak, which is worse than one as much too wide
+_WIDER_THAN_MOST = 1.65  # in units of their scatter: too narrow a model splits peaks, which is the worse error
 
 
 def _running_median(values: np.ndarray, weights: np.ndarray, at: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
         normal = (basis.T * weights) @ basis + bend.T @ bend + slope.T @ slope
         curve = np.maximum(np.linalg.solve(normal, basis.T @ (weights * survey.fwhm)), survey.fwhm.min() / 2)
 
-    curve *= 1 + _own_scatter(survey, basis @ curve) * _WIDER_THAN_NINE_IN_TEN
+    curve *= 1 + _own_scatter(survey, basis @ curve) * _WIDER_THAN_MOST
     measured = np.interp(np.clip(knots, survey.channel.min(), survey.channel.max()), knots, curve)
     curve = np.clip(curve, measured / _MAX_EXTRAPOLATION, measured * _MAX_EXTRAPOLATION)
     steps = np.diff(mz)
