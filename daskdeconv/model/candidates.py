@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
+from daskdeconv.model.counts import find_islands
 from daskdeconv.model.spread import local_spread
 
 _BOXES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
@@ -12,6 +13,7 @@ _FWHM_PER_BOX = 0.85  # of the Gaussian that answers this box most strongly
 _SPREAD_WINDOW = 200  # in samples half a box apart
 _MIN_SAMPLES = 90.0  # with fewer, a scale's own spread is mostly peaks, and a finer scale's is believed instead
 _MIN_SIGNIFICANCE = 6.0
+_MANY_ISLANDS = 20
 
 
 class Candidates(NamedTuple):
@@ -80,5 +82,9 @@ def find_candidates(y: np.ndarray, most: int) -> Candidates:
     """The `most` significant summits of a spectrum that has no missing channel and a range of about 1."""
     strongest, box, significance = _best_scale(y, _BOXES[len(y) >= 5 * _BOXES])
     channels = _summits(strongest, box, significance)
+    _, _, islands = find_islands(y)
+    if len(islands) >= _MANY_ISLANDS:  # most are single detector events, which are narrower than peaks
+        tall = y[channels] > _MIN_SIGNIFICANCE * np.quantile(islands, 0.4)
+        channels = channels[tall] if tall.any() else channels
     channels = channels[np.argsort(-significance[channels], kind="stable")[:most]]
     return Candidates(channels, _FWHM_PER_BOX * box[channels], significance[channels])

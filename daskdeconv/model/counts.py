@@ -4,10 +4,11 @@ import numpy as np
 
 from daskdeconv.model.compiled import kernel
 
-_PRECISION = 1e-7  # of single-precision storage, in a spectrum that is scaled to a range of 1
+_PRECISION = 1e-6  # of the model, in a spectrum that is scaled to a range of 1
 _MIN_REPEATS = 0.15  # the share of channels that must equal the one before, or be zero
 _MIN_EVENTS = 8
 _NARROW = 0.75  # an island narrower than this share of a peak is a detector event
+_MIN_NARROW_SHARE = 0.2
 _RATE_WINDOW = 1000
 
 
@@ -24,21 +25,34 @@ def _order_statistic(values: np.ndarray, share: float) -> float:
 
 
 @kernel
-def event_size(y: np.ndarray, sigma: np.ndarray) -> float:
-    """The area of one detector event if `y` is counts among zeros, and otherwise 0."""
+def find_islands(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The last channel, the area and the height of each positive stretch, if `y` is such stretches among zeros."""
     zeros, negative = 0, 0
     for t in range(len(y)):
         zeros, negative = zeros + (y[t] == 0), negative + (y[t] < 0)
-    if negative or zeros < _MIN_REPEATS * len(y):
-        return 0.0
-    areas, islands, narrow, area, top = np.empty(zeros + 1), 0, 0, 0.0, 0.0
-    for t in range(len(y)):
+    most = 0 if negative or zeros < _MIN_REPEATS * len(y) else zeros
+    channels, areas, heights = np.empty(most, np.int64), np.empty(most), np.empty(most)
+    count, area, top = 0, 0.0, 0.0
+    for t in range(len(y) if most else 0):
         if y[t] > 0:
             area, top = area + y[t], max(top, y[t])
         elif area > 0:
-            narrow += area < _NARROW * top * np.sqrt(2 * np.pi) * sigma[t]
-            areas[islands], islands, area, top = area, islands + 1, 0.0, 0.0
-    return _order_statistic(areas[:islands], 0.2) if narrow >= max(_MIN_EVENTS, islands / 3) else 0.0
+            channels[count], areas[count], heights[count] = t - 1, area, top
+            count, area, top = count + 1, 0.0, 0.0
+    return channels[:count], areas[:count], heights[:count]
+
+
+@kernel
+def event_size(y: np.ndarray, sigma: np.ndarray) -> float:
+    """The area of one detector event if `y` is counts among zeros, and otherwise 0."""
+    channels, areas, heights = find_islands(y)
+    narrow, count = np.empty(len(areas)), 0
+    for j, channel in enumerate(channels):
+        narrow[count] = areas[j]
+        count += areas[j] < _NARROW * heights[j] * np.sqrt(2 * np.pi) * sigma[channel]
+    if count < max(_MIN_EVENTS, _MIN_NARROW_SHARE * len(areas)):
+        return 0.0
+    return _order_statistic(narrow[:count], 0.25)
 
 
 @kernel
