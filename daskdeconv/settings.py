@@ -137,7 +137,7 @@ class Settings(Options):
     order: Literal[1, 2] = Field(default=2, description="The order of the baseline's penalised differences, 1 or 2.")
     boundary: Literal["free", "pinned"] | tuple[float, float] = Field(
         default_factory=lambda given: "pinned" if given.get("order") == 1 else "free",
-        description="The baseline's ends: free, pinned at robust estimates, or a pair of values to pin them at. "
+        description="The baseline's ends: free, pinned at robust estimates, or a pair to pin the low and high m/z end at. "
         "Free by default, and pinned for order 1.",
     )
     min_height: NonNegative = Field(default=0.0, description="The smallest height that is kept, 0 or more.")

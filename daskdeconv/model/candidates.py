@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.counts import find_islands
+from daskdeconv.model.counts import SPECK, find_islands
 from daskdeconv.model.spread import local_spread
 
 _BOXES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
@@ -78,13 +78,19 @@ def _summits(strongest: np.ndarray, box: np.ndarray, significance: np.ndarray) -
     return np.flatnonzero(kept)
 
 
+def typical_island(y: np.ndarray) -> float:
+    """The usual height of the positive stretches of `y`, if it is many of them among zeros, and otherwise 0."""
+    heights = find_islands(y)[2]
+    heights = heights[heights > SPECK * y.max()]
+    return float(np.median(heights)) if len(heights) >= _MANY_ISLANDS else 0.0
+
+
 def find_candidates(y: np.ndarray, most: int) -> Candidates:
     """The `most` significant summits of a spectrum that has no missing channel and a range of about 1."""
     strongest, box, significance = _best_scale(y, _BOXES[len(y) >= 5 * _BOXES])
     channels = _summits(strongest, box, significance)
-    _, _, islands = find_islands(y)
-    if len(islands) >= _MANY_ISLANDS:  # most are single detector events, which are narrower than peaks
-        tall = y[channels] > _MIN_SIGNIFICANCE * np.quantile(islands, 0.4)
+    if event := typical_island(y * (y > SPECK)):  # most are single detector events, which are narrower than peaks
+        tall = y[channels] > _MIN_SIGNIFICANCE * event
         channels = channels[tall] if tall.any() else channels
     channels = channels[np.argsort(-significance[channels], kind="stable")[:most]]
     return Candidates(channels, _FWHM_PER_BOX * box[channels], significance[channels])

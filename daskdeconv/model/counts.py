@@ -5,19 +5,19 @@ import numpy as np
 from daskdeconv.model.compiled import kernel
 
 _PRECISION = 1e-6  # of the model, in a spectrum that is scaled to a range of 1
+SPECK = 1e-3  # resampling leaves islands of next to nothing beside the real ones
 _MIN_REPEATS = 0.15  # the share of channels that must equal the one before, or be zero
 _MIN_EVENTS = 8
 _NARROW = 0.75  # an island narrower than this share of a peak is a detector event
-_MIN_NARROW_SHARE = 0.2
 _RATE_WINDOW = 1000
 
 
 @kernel
-def _order_statistic(values: np.ndarray, share: float) -> float:
-    """The smallest of some positive values that `share` of them do not exceed, to 1%."""
+def _quantile(values: np.ndarray, share: float) -> float:
+    """Of positive values, to 1%, by bisection."""
     low, high = values.min(), values.max()
     while high > 1.01 * low:
-        middle, below = np.sqrt(low * high), 0
+        middle, below = np.sqrt(low) * np.sqrt(high), 0
         for value in values:
             below += value <= middle
         low, high = (low, middle) if below >= share * len(values) else (middle, high)
@@ -46,13 +46,25 @@ def find_islands(y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def event_size(y: np.ndarray, sigma: np.ndarray) -> float:
     """The area of one detector event if `y` is counts among zeros, and otherwise 0."""
     channels, areas, heights = find_islands(y)
+    if len(areas) < _MIN_EVENTS:
+        return 0.0
+    least, islands = SPECK * _quantile(areas, 0.9), 0
     narrow, count = np.empty(len(areas)), 0
     for j, channel in enumerate(channels):
-        narrow[count] = areas[j]
-        count += areas[j] < _NARROW * heights[j] * np.sqrt(2 * np.pi) * sigma[channel]
-    if count < max(_MIN_EVENTS, _MIN_NARROW_SHARE * len(areas)):
-        return 0.0
-    return _order_statistic(narrow[:count], 0.25)
+        if areas[j] > min(least, SPECK / 10):
+            narrow[count], islands = areas[j], islands + 1
+            count += areas[j] < _NARROW * heights[j] * np.sqrt(2 * np.pi) * sigma[channel]
+    return _quantile(narrow[:count], 0.35) if count >= max(_MIN_EVENTS, islands / 3) else 0.0
+
+
+@kernel
+def is_empty(y: np.ndarray, sigma: np.ndarray, binning: int) -> np.ndarray:
+    """Per bin: whether `y` is stretches among zeros and none is near, so that no peak can be there."""
+    empty = np.zeros(len(y) // binning, np.bool_)
+    for at in range(len(empty) if len(find_islands(y)[0]) else 0):
+        margin = int(sigma[at * binning]) + 1
+        empty[at] = y[max(at * binning - margin, 0) : (at + 1) * binning + margin].max() < _PRECISION
+    return empty
 
 
 @kernel

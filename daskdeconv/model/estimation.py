@@ -36,16 +36,13 @@ def _default_mu(mz: np.ndarray, settings: Settings) -> float:
 def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], np.ndarray]) -> Settings:
     """Fill in what `settings` leave open, and check them against the solver's limits.
 
-    `mz` is the axis as the user gave it, since pairs refer to its first and last channel. The result refers to
-    the rising axis. `sample` gives spectra on the rising axis, and is called only if they are needed.
+    `mz` is the axis as the user gave it, since a pair of widths refers to its first and last channel.
+    `sample` gives spectra on the rising axis, and is called only if they are needed.
     """
     limits.check_length(len(mz))
     mz = checked_axis(mz)
     knots = _given_knots(settings, mz)
-    if mz[0] > mz[-1]:
-        mz = mz[::-1]
-        if isinstance(settings.boundary, tuple):
-            settings = with_changes(settings, boundary=settings.boundary[::-1])
+    mz = np.sort(mz)
     if settings.mu is not None:
         limits.check_mu(settings.mu)
     if knots is not None:

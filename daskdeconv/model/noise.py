@@ -10,6 +10,7 @@ import numpy as np
 
 from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
+from daskdeconv.model.model_error import ripple, with_bend
 from daskdeconv.model.problem import Problem, Signal
 from daskdeconv.model.rough_fit import RoughFit, revised_apexes, rough_fit
 from daskdeconv.model.spread import local_spread, trimmed_spread
@@ -19,22 +20,21 @@ _COLOUR_WINDOW = 300  # in samples one sigma apart
 _COLOUR_ERROR = 2.5  # over the root of the number of samples: a smaller log of the colour may be chance
 _WHITE = 0.92  # the colour of white noise, of which the baseline absorbs a little
 _PEAK_MARGIN = 2.3  # in sigma: this near to a fitted peak, the residual is smaller than the noise
-_END_MARGIN = 7.0
 
-# What a peak of the rough fit must exceed, in units of the noise.
+# What a peak of the rough fit must exceed, in units of the noise and of the level.
 _BAR = 4.5
-_FIRST_BAR = 2.0  # since the peaks are all still in that noise
-_HUNTING_BAR = 0.7  # while crowded peaks pass for noise
-_WHITE_BAR = 3.0  # in units of the level, in a spectrum that is too short to tell peaks from colour
-_LOWEST_HUNT = 9.0  # likewise
+_USUAL = (_BAR, 0.0)
+_FIRST = (2.0, 0.0)  # the peaks are all still in that noise
+_HUNTING = (0.7, 9.0)  # while crowded peaks pass for noise
+_AS_WHITE = (0.0, 3.0)  # in a spectrum that is too short to tell peaks from colour
 
 _SHORT = 100  # samples
 _WHITE_RATIO = 1.35
 _STRONG_COLOUR = 8.0
 _CROWDED_SKEW = 0.3
 _SKEW_ERROR = 8.0  # over the root of the number of samples
-_HUNTS = 2  # rounds, after the last sign of crowding
-_FEW = 0.1  # of the peaks, or of the samples
+_FEW_SAMPLES = 0.1
+_FEW_PEAKS = 0.05
 _MAX_ROUNDS = 14
 
 
@@ -83,16 +83,6 @@ def _away_from(channels: np.ndarray, sigma: np.ndarray, observed: np.ndarray) ->
 
 
 @kernel
-def distrust_ends(noise: np.ndarray, problem: Problem) -> None:
-    """Raise the noise near the ends, where the baseline is seen from one side only and its bend can pass for a peak."""
-    norms, n = problem.norms, len(noise)
-    for end, inwards in ((0, 1), (n - 1, -1)):
-        inner = end + inwards * min(int(_END_MARGIN * problem.sigma[end]), n // 2)
-        for t in range(end, inner, inwards):
-            noise[t] *= min(max(norms[inner] / norms[t], 1.0), 2.0)
-
-
-@kernel
 def _is_crowded(problem: Problem, c: np.ndarray, noise: np.ndarray, level: np.ndarray) -> bool:
     """Whether what passes for noise of a strong colour is really peaks. Noise is symmetric, and they are not."""
     squares, cubes, count = 0.0, 0.0, 0
@@ -100,7 +90,7 @@ def _is_crowded(problem: Problem, c: np.ndarray, noise: np.ndarray, level: np.nd
         if noise[t] > _STRONG_COLOUR * level[t]:
             z = min(max(c[t] / (problem.norms[t] * noise[t]), -_BAR), _BAR)
             squares, cubes, count = squares + z**2, cubes + z**3, count + 1
-    if count < _FEW * len(problem.samples) or squares == 0:
+    if count < _FEW_SAMPLES * len(problem.samples) or squares == 0:
         return False
     return cubes / count / (squares / count) ** 1.5 > max(_CROWDED_SKEW, _SKEW_ERROR / np.sqrt(count))
 
@@ -116,33 +106,38 @@ def _looks_white(y: np.ndarray, observed: np.ndarray) -> bool:
 
 
 @kernel
+def _bar(noise: np.ndarray, level: np.ndarray, model_error: np.ndarray, rule: tuple[float, float]) -> np.ndarray:
+    """What a peak of the rough fit must exceed: `rule` times the noise and the level, but never more than usual."""
+    bar = np.empty(len(noise))
+    for t in range(len(noise)):
+        bar[t] = max(min(max(rule[0] * noise[t], rule[1] * level[t]), _BAR * noise[t]), _BAR * model_error[t])
+    return bar
+
+
+@kernel
 def measure_noise(
     problem: Problem, signal: Signal, level: np.ndarray, floor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The noise at each channel, and the channels just below the peaks that were taken out to measure it."""
-    observed, n = signal.observed, len(level)
+    observed, least = signal.observed, ripple(problem, signal.residual)
     taken_as_white = len(problem.samples) < _SHORT and _looks_white(signal.y, observed)
-    noise, bar = _coloured(problem, signal.c, observed, level), np.empty(n)
     fit, unexplained = RoughFit(np.empty(0), np.empty(0, np.int64), np.empty(0), signal.residual), signal.c
-    hunts = 0
+    noise, hunt_until = _coloured(problem, unexplained, observed, level), -1
     for turn in range(_MAX_ROUNDS):
-        if turn < _MAX_ROUNDS // 2 and turn > 0 and _is_crowded(problem, unexplained, noise, level):
-            hunts = _HUNTS
-        for t in range(n):
-            bar[t] = _BAR * noise[t]
-            if taken_as_white and turn < _MAX_ROUNDS // 2:
-                bar[t] = _WHITE_BAR * level[t]
-            elif hunts > 0:
-                bar[t] = min(bar[t], max(_HUNTING_BAR * noise[t], _LOWEST_HUNT * level[t]))
-            elif turn == 0:
-                bar[t] = _FIRST_BAR * noise[t]
-        hunts -= 1
-        apexes, changes = revised_apexes(problem, fit, unexplained, bar)
-        if changes <= _FEW * len(apexes) and hunts < 0:
+        early = turn < _MAX_ROUNDS // 2  # the later rounds only let go of peaks that prove to be noise
+        if early and turn > 0 and _is_crowded(problem, unexplained, noise, level):
+            hunt_until = turn + 1
+        rule = _USUAL if turn else _FIRST
+        rule = _AS_WHITE if early and taken_as_white else _HUNTING if turn <= hunt_until else rule
+        model_error = with_bend(least, problem, fit.residual)
+        apexes, changes = revised_apexes(problem, fit, unexplained, _bar(noise, level, model_error, rule))
+        if changes <= _FEW_PEAKS * len(apexes) and turn >= hunt_until:
             break
         fit = rough_fit(problem, signal, apexes)
         unexplained = correlate(problem.grid, problem.tiles, fit.residual)
         if problem.binning == 1:  # such narrow peaks reach into the second differences
             level = noise_level(fit.residual, observed, problem.binning, floor)
         noise = _coloured(problem, unexplained, _away_from(fit.channels, problem.sigma, observed), level)
+    for t in range(len(noise)):
+        noise[t] = max(noise[t], model_error[t])
     return noise, fit.channels

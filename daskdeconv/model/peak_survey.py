@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.candidates import find_candidates
+from daskdeconv.model.candidates import find_candidates, typical_island
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.model.local_fits import LocalFits, Windows, cut_windows, fit_windows, shape_votes
 from daskdeconv.settings import Shape
@@ -17,6 +17,7 @@ _ENOUGH_PEAKS = 40
 _ENOUGH_PLACES = 8
 _MIN_SNR = 8.0
 _MAX_FWHM = 250.0  # in channels: anything broader is taken for a bump in the baseline
+_PAIR_WIDTH = 1.5
 _MIN_VOTES = 5
 _CLEAR = np.array([0.08, 0.08])  # the least Lorentzian fraction and log of the tail that are worth modelling
 _SHAPE_BOUNDS = np.array([[0.0, np.log(0.25)], [1.0, np.log(4.0)]])
@@ -49,7 +50,8 @@ def _complete(sample: np.ndarray) -> np.ndarray:
 def _levels(spectra: np.ndarray) -> Iterator[np.ndarray]:
     """Single spectra, then means of more and more, which mass drift may widen. Each is scaled to a range of 1."""
     most = max(2, min(24, _CHANNELS_PER_LEVEL // spectra.shape[1]))
-    for size in sorted({min(size, len(spectra)) for size in _GROUP_SIZES}):
+    sizes = _GROUP_SIZES[2:] if typical_island(spectra[0]) else _GROUP_SIZES  # counts show a shape only in a mean
+    for size in sorted({min(size, len(spectra)) for size in sizes}):
         groups = np.array_split(spectra, len(spectra) // size)
         chosen = np.unique(np.linspace(0, len(groups) - 1, most).round().astype(int))
         means = np.array([groups[index].mean(axis=0) for index in chosen])
@@ -62,7 +64,10 @@ def _isolated(fits: LocalFits) -> np.ndarray:
     clear = fits.valid & (fits.snr > _MIN_SNR)
     if not clear.any():
         return clear
-    return clear & (fits.misfit <= 2 * np.quantile(fits.misfit[clear], 0.5) + 0.005)
+    clear &= fits.misfit <= 2 * np.median(fits.misfit[clear]) + 0.005
+    if _places(fits, clear) < _ENOUGH_PLACES:  # too few to outvote a close pair, which looks like one wide peak
+        clear &= fits.fwhm < _PAIR_WIDTH * np.quantile(fits.fwhm[clear], 0.25)
+    return clear
 
 
 def _windows(spectra: np.ndarray, shape: Shape) -> tuple[Windows, LocalFits]:

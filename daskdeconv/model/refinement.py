@@ -11,13 +11,11 @@ from daskdeconv.model.gram import Gram, entry, make_gram, solve
 from daskdeconv.model.problem import Problem
 
 # No shape is exact. Beside a peak, this share of its height may be misfit, falling off as a Lorentzian.
-SHAPE_ERROR = 0.1
+_SHAPE_ERROR = 0.13
 _SHAPE_ERROR_REACH = 4.0  # in FWHM, as are the next three
 _MAX_STEP = 0.2
 _NEARLY_SETTLED = 0.05
 _MERGE_DISTANCE = 0.6
-# The linear model overrates one of two close peaks: they would merge at their centre, and may be one wide peak.
-_TWIN_COST = 3.0
 _NEIGHBOURS = 2  # on each side, that may take over from a peak
 _MIN_DAMPING = 1e-3
 _PATIENCE = 12  # steps after which an apex that still moves is left where it is
@@ -68,21 +66,23 @@ def _own_shares(gram: Gram) -> np.ndarray:
 
 
 @kernel
-def _merits(gram: Gram, apex: np.ndarray, fwhm: np.ndarray, heights: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """How much worse the fit would be without each peak, over what noise and shape error allow. Under 1 is too little."""
+def _merits(
+    gram: Gram, apex: np.ndarray, fwhm: np.ndarray, heights: np.ndarray, least: np.ndarray, shot: float
+) -> np.ndarray:
+    """How much worse the fit would be without each peak, over what noise or shape error allow. It takes 1 to stay."""
     shares, merits = _own_shares(gram), np.empty(len(apex))
     for j, height in enumerate(heights):
-        own, misfit, twin = entry(gram, 2 * j, 2 * j), 0.0, 0.0
+        misfit, beneath = 0.0, 0.0
         for direction in (-1, 1):
             i = j + direction
             while 0 <= i < len(apex) and abs(apex[i] - apex[j]) < _SHAPE_ERROR_REACH * fwhm[j]:
                 distance = (apex[i] - apex[j]) / fwhm[j]
                 if heights[i] > height:
-                    misfit = max(misfit, SHAPE_ERROR * heights[i] / (1 + distance**2))
-                if heights[i] > height > 0:
-                    twin = max(twin, np.exp2(-4 * distance**2) * height / heights[i])
+                    misfit = max(misfit, _SHAPE_ERROR * heights[i] / (1 + distance**2))
+                    beneath += heights[i] * np.exp2(-2 * distance**2)
                 i += direction
-        merits[j] = height * np.sqrt(shares[j] / max(least[j] ** 2, own * misfit**2, 1e-300)) / (1 + _TWIN_COST * twin)
+        allowed = max(least[j] ** 2 + shot * beneath, entry(gram, 2 * j, 2 * j) * misfit**2, 1e-300)
+        merits[j] = height * np.sqrt(shares[j] / allowed)
     return merits
 
 
@@ -125,9 +125,18 @@ def _advance(peaks: _Peaks, fwhm: np.ndarray, heights: np.ndarray, steps: np.nda
 
 @kernel
 def refine(
-    problem: Problem, residual: np.ndarray, apexes: np.ndarray, threshold: np.ndarray, ends: tuple[float, float]
+    problem: Problem,
+    residual: np.ndarray,
+    apexes: np.ndarray,
+    threshold: np.ndarray,
+    ends: tuple[float, float],
+    shot: float,
 ) -> np.ndarray:
-    """The apexes of the significant peaks. `residual` is `A y`, and `threshold` the least |A^(1/2) peak| by channel."""
+    """The apexes of the significant peaks, between the m/z values `ends`.
+
+    `residual` is `A y`. A peak must lower the sum of squares by the square of its channel's `threshold`, and in
+    counts by `shot` more for each unit of height that other peaks have there.
+    """
     grid = problem.grid
     peaks = _Peaks(apexes, np.full(len(apexes), _MIN_DAMPING), np.zeros(len(apexes)))
     for turn in range(_MAX_STEPS):
@@ -148,7 +157,7 @@ def refine(
                 steps[j] = min(max(steps[j], (ends[0] - apex[j]) / fwhm[j]), (ends[1] - apex[j]) / fwhm[j])
                 # A step far within the noise is not worth another turn.
                 moving |= abs(steps[j]) > max(1e-3, 0.1 * least[j] / (heights[j] * problem.norms[channels[j]]))
-        drop = _weakest(apex, fwhm, _merits(gram, apex, fwhm, heights, least), steps, turn >= 3 or not moving)
+        drop = _weakest(apex, fwhm, _merits(gram, apex, fwhm, heights, least, shot), steps, turn >= 3 or not moving)
         peaks = _advance(peaks, fwhm, heights, steps, drop)
         if not drop.any() and (not moving or turn >= _PATIENCE):
             break

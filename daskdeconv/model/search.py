@@ -8,14 +8,15 @@ from daskdeconv.model.active_set import local_maxima, stage_one
 from daskdeconv.model.baseline import subtract_baseline
 from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.counts import add_skew, event_size, noise_floor
-from daskdeconv.model.noise import distrust_ends, measure_noise, noise_level
+from daskdeconv.model.counts import add_skew, event_size, is_empty, noise_floor
+from daskdeconv.model.model_error import distrust_ends
+from daskdeconv.model.noise import measure_noise, noise_level
 from daskdeconv.model.problem import Problem, Signal
 from daskdeconv.model.refinement import first_apexes, refine
 
 # Before refinement the first stage only proposes peaks. Its penalty hides some of the close ones, so it is eased.
 # Each idle proposal takes time to drop, which a short spectrum can better afford.
-_PROPOSAL_SHARE, _SHORT_PROPOSAL_SHARE, _SHORT = 0.75, 0.5, 1000
+_PROPOSAL_SHARE, _SHORT_PROPOSAL_SHARE, _SHORT = 0.65, 0.5, 1000
 
 
 class Rules(NamedTuple):
@@ -63,11 +64,12 @@ def search(
     distrust_ends(noise, problem)
 
     refined = rules.refine and rules.debias
+    empty = is_empty(raw, whole.sigma, size)
     share = _SHORT_PROPOSAL_SHARE if len(problem.samples) < _SHORT else _PROPOSAL_SHARE
     threshold, penalty = np.empty(len(y)), np.empty(len(y))
     for t in range(len(y)):
         if rules.lambda1 < 0:
-            threshold[t] = rules.snr * noise[t]
+            threshold[t] = rules.snr * noise[t] + (problem.norms[t] if empty[t] else 0.0)
             penalty[t] = threshold[t] * problem.norms[t] * (share if refined else 1.0)
         else:
             penalty[t] = rules.lambda1 / size
@@ -75,7 +77,7 @@ def search(
     spikes, violation = stage_one(problem, signal, penalty, rules.lambda2 / size, first_guess)
     if refined:
         ends = whole.grid.mz[0], whole.grid.mz[-1]
-        apexes = refine(problem, residual, first_apexes(mz, spikes), threshold, ends)
+        apexes = refine(problem, residual, first_apexes(mz, spikes), threshold, ends, rules.snr**2 * event / size)
     else:
         apexes = mz[local_maxima(spikes) if rules.debias else spikes.channels]
     return Search(apexes, spikes.heights, noise, violation)

@@ -6,6 +6,7 @@ from daskdeconv.model.compiled import kernel
 
 _TRIM = 2.5  # in standard deviations
 _TRIMMED_MEAN = 0.7724  # of |x| below _TRIM, for a standard normal x
+_STEP = 2.5  # a larger ratio between windows is a step in the noise, which a window that straddles it misses
 
 
 @kernel
@@ -29,14 +30,21 @@ def local_spread(channels: np.ndarray, magnitudes: np.ndarray, window: int, n: i
     """The spread at each of `n` channels, from half-overlapping windows of the samples taken at `channels`."""
     count = len(channels)
     halves = max(2, round(2 * count / window))
-    spread, at, before = np.empty(n), 0, 0.0
-    for half in range(halves - 1):
-        begin, end = half * count // halves, (half + 2) * count // halves
-        value = trimmed_spread(magnitudes[begin:end])
-        stretch = spread[at : channels[(begin + end) // 2] if count else 0]
-        rise = (value - before) / max(len(stretch), 1) if half else 0.0
+    nodes, measured = np.empty(halves + 1, np.int64), np.empty(halves + 1)
+    for node in range(1, halves):
+        begin, end = (node - 1) * count // halves, (node + 1) * count // halves
+        nodes[node] = channels[(begin + end) // 2] if count else 0
+        measured[node] = trimmed_spread(magnitudes[begin:end])
+    for end, beside, beyond in ((0, 1, min(2, halves - 1)), (halves, halves - 1, max(halves - 2, 1))):
+        nodes[end] = n if end else 0  # a rise towards an end is taken to go on
+        measured[end] = measured[beside] + min(max(measured[beside] - measured[beyond], 0.0), measured[beside] / 2)
+
+    spread, before = np.empty(n), 0.0
+    for node in range(halves + 1):
+        nearby = measured[max(node - 2, 0) : node + 3].max()
+        value = nearby if nearby > _STEP * measured[node] else measured[node]
+        stretch = spread[nodes[max(node - 1, 0)] : nodes[node]]
         for t in range(len(stretch)):
-            stretch[t] = value - rise * (len(stretch) - t)
-        at, before = at + len(stretch), value
-    spread[at:].fill(before)
+            stretch[t] = before + t * ((value - before) / len(stretch))
+        before = value
     return spread

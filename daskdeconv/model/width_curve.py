@@ -64,4 +64,6 @@ def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
     curve = np.clip(curve, measured / _MAX_EXTRAPOLATION, measured * _MAX_EXTRAPOLATION)
     steps = np.diff(mz)
     spacing = [np.median(steps[max(knot - 10, 0) : knot + 10]) for knot in knots]
-    return [(float(f"{mz[knot]:.8g}"), float(f"{width:.4g}")) for knot, width in zip(knots, curve * spacing, strict=True)]
+    return [
+        (float(f"{mz[knot]:.8g}"), float(f"{width:.4g}")) for knot, width in zip(knots, curve * spacing, strict=True)
+    ]

@@ -1,0 +1,132 @@
+"""Each kernel of the linear algebra, against dense matrices."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from daskdeconv import Shape
+from daskdeconv.model.baseline import baseline_across_gaps, make_filter, subtract_baseline
+from daskdeconv.model.columns import channels_below, correlate, make_columns, make_grid, make_tiles, without_peaks
+from daskdeconv.model.gram import entry, make_gram, solve
+from daskdeconv.model.shapes import shape_values
+from daskdeconv.model.spread import local_spread, trimmed_spread
+from tests.model.dense import Baseline, gaussians
+
+filters = given(
+    n=st.integers(12, 260),
+    log_mu=st.floats(-3, 13),
+    order=st.sampled_from([1, 2]),
+    pinned=st.booleans(),
+    missing=st.sampled_from([0, 0.05, 0.3]),
+    seed=st.integers(0, 999),
+)
+SHAPES = [Shape(), Shape(lorentzian=1), Shape(lorentzian=0.3, tail=1.6), Shape(tail=0.5)]
+
+
+def both_baselines(n, log_mu, order, pinned, missing, rng):
+    observed = rng.random(n) >= missing
+    observed[rng.choice(np.arange(1, n - 1), 3, replace=False)] = True
+    dense = Baseline(n, 10**log_mu, order, (0, 0) if pinned else None, observed)
+    return make_filter(observed, 10.0**log_mu, order, pinned), dense
+
+
+def uneven_grid(n, rng, shape=SHAPES[0]):
+    mz = 100 + np.cumsum(rng.uniform(0.5, 1.5, n))
+    return make_grid(mz, np.linspace(*rng.uniform(1.5, 9, 2), n), shape)
+
+
+def residual(y, mu, order):
+    rest = y.copy()
+    subtract_baseline(make_filter(np.ones(len(y), bool), mu, order, False), rest)
+    return rest
+
+
+@filters
+def test_the_filter_gives_the_penalised_baseline(n, log_mu, order, pinned, missing, seed):
+    rng = np.random.default_rng(seed)
+    fast, dense = both_baselines(n, log_mu, order, pinned, missing, rng)
+    y = rng.normal(size=n) * dense.observed
+    expected, rest = dense.fit(y), y.copy()
+    subtract_baseline(fast, rest)
+    np.testing.assert_allclose(rest, (y - expected) * dense.observed, atol=1e-7)
+    np.testing.assert_allclose(baseline_across_gaps(fast, y, dense.observed), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_supple_baseline_leaves_the_penalty_matrix(order):
+    y = np.random.default_rng(0).normal(size=50)
+    differences = np.diff(np.eye(50), order, axis=0)
+    np.testing.assert_allclose(residual(y, 1e-6, order) / 1e-6, differences.T @ differences @ y, atol=1e-3)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_rigid_baseline_subtracts_the_mean_or_the_line(order):
+    y, x = np.random.default_rng(0).normal(size=200), np.arange(200)
+    np.testing.assert_allclose(residual(y, 1e16, order), y - np.polyval(np.polyfit(x, y, order - 1), x), atol=1e-8)
+
+
+@pytest.mark.parametrize("mu", [1e3, 3e11, 1e16])
+def test_a_long_axis_keeps_the_frequency_response_to_full_precision(mu):
+    frequency, x = mu**-0.25, np.arange(1_000_000)
+    wave, penalty = np.sin(frequency * x), mu * (2 * np.sin(frequency / 2)) ** 4
+    middle = slice(450_000, 550_000)
+    np.testing.assert_allclose(residual(wave, mu, 2)[middle], wave[middle] * penalty / (1 + penalty), atol=1e-9)
+
+
+@filters
+def test_the_gram_matrix_and_its_solve(n, log_mu, order, pinned, missing, seed):
+    rng = np.random.default_rng(seed)
+    fast, dense = both_baselines(n, log_mu, order, pinned, missing, rng)
+    grid = uneven_grid(n, rng)
+    apexes = np.sort(np.r_[grid.mz[[0, -1]], rng.uniform(grid.mz[0], grid.mz[-1], n // 10)])
+    gram = make_gram(fast, make_columns(grid, channels_below(grid.mz, apexes), apexes, 1))
+    root = dense.project(gaussians(grid.mz, apexes, np.interp(apexes, grid.mz, grid.fwhm)))
+    expected, k = root.T @ root, len(apexes)
+    found = np.array([[entry(gram, j, i) for i in range(k)] for j in range(k)])
+    np.testing.assert_allclose(found, expected, atol=2e-5)
+
+    rows, ridge, rhs = np.flatnonzero(rng.random(k) < 0.8), np.full(k, 0.01), rng.normal(size=k)
+    plain = np.linalg.solve((found + np.diag(ridge))[np.ix_(rows, rows)], rhs[rows])
+    np.testing.assert_allclose(solve(gram, rows, ridge, rhs), plain, atol=1e-7)
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("budget", [0, 50_000, 2**27])
+def test_correlation_is_the_same_with_or_without_its_table(shape, budget):
+    rng = np.random.default_rng(1)
+    grid, y = uneven_grid(333, rng, shape), rng.normal(size=333)
+    tiles = make_tiles(grid, budget)
+    columns = shape_values(shape, (grid.mz[:, None] - grid.mz) / grid.fwhm)
+    assert tiles.table.nbytes <= budget
+    np.testing.assert_allclose(correlate(grid, tiles, y), columns.T @ y, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_the_second_column_is_the_change_with_the_apex(shape):
+    grid, apex = make_grid(np.arange(200.0), np.full(200, 7.0), shape), np.array([90.3])
+    columns = make_columns(grid, channels_below(grid.mz, apex), apex, 2)
+    offset = (grid.mz - apex) / 7
+    change = (shape_values(shape, offset - 1e-6) - shape_values(shape, offset + 1e-6)) / 2e-6
+    np.testing.assert_allclose(-without_peaks(np.zeros(200), columns, np.array([0.0, 1.0])), change, atol=1e-3)
+
+
+def test_channels_below_is_a_sorted_search():
+    rng = np.random.default_rng(2)
+    mz = np.cumsum(rng.random(1001))
+    apexes = np.r_[mz[::7], mz[-1], rng.uniform(-1, mz[-1] + 1, 300)]
+    assert np.array_equal(channels_below(mz, apexes), np.maximum(np.searchsorted(mz, apexes, "right") - 1, 0))
+
+
+def test_the_trimmed_spread_is_the_standard_deviation_despite_outliers():
+    rng = np.random.default_rng(3)
+    values = np.r_[rng.normal(0, 2, 8000), rng.uniform(10, 500, 2000)]
+    assert trimmed_spread(np.abs(values)) == pytest.approx(2, rel=0.03)
+
+
+def test_the_local_spread_follows_the_axis_and_never_lags_a_step():
+    rng, channels = np.random.default_rng(4), np.arange(20_000)
+    sloping, stepping = np.exp(-channels / 5000), np.where(channels < 9_000, 0.01, 1)
+    draws = np.abs(rng.normal(size=20_000))
+    np.testing.assert_allclose(local_spread(channels, draws * sloping, 600, 20_000) / sloping, 1, atol=0.2)
+    assert np.all(local_spread(channels, draws * stepping, 600, 20_000) > 0.8 * stepping)
