@@ -3,9 +3,11 @@
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.problem import Problem
+from daskdeconv.model.problem import Problem, Signal
 
-_RIPPLE = 2e-3  # of a peak's height: how much a slightly wrong shape stirs the baseline around it
+_RIPPLE = 0.15  # of a misfit
+_LEAST_RIPPLE = 1e-3  # of a peak, since extra peaks can hide a misfit
+_RIPPLE_GAP = 3.0  # in sigma
 _RIPPLE_LENGTH = 2.0  # over which that fades, in baseline lengths
 _BEND = 0.7  # of the baseline's miss at an end
 _END_MARGIN = 7.0  # in sigma
@@ -18,24 +20,28 @@ def _baseline_length(problem: Problem) -> float:
 
 
 @kernel
-def ripple(problem: Problem, residual: np.ndarray) -> np.ndarray:
-    """The least noise near tall peaks. `residual` is `A y`."""
-    n = len(residual)
+def ripple(problem: Problem, signal: Signal, unexplained: np.ndarray) -> np.ndarray:
+    """The least noise beside tall peaks and misfits. `unexplained` is the residual's correlation with the shape.
+
+    Where the model is too high, the baseline dips to make up for it, and the data on both sides pass for peaks.
+    The misfit itself is left clear, as it may be a pair that is yet to be resolved.
+    """
+    n, norms, sigma = len(unexplained), problem.norms, problem.sigma
     fade = np.exp(-1 / (_RIPPLE_LENGTH * _baseline_length(problem)))
-    envelope, from_left, from_right = np.zeros(n), 0.0, 0.0
+    depth, least, from_left, from_right = np.empty(n), np.zeros(n), 0.0, 0.0
+    for t in range(n):
+        depth[t] = max(-_RIPPLE * unexplained[t] / norms[t], _LEAST_RIPPLE * signal.residual[t] * norms[t])
     for t in range(n):
         back = n - 1 - t
-        from_left, from_right = max(residual[t], fade * from_left), max(residual[back], fade * from_right)
-        envelope[t], envelope[back] = max(envelope[t], from_left), max(envelope[back], from_right)
-    for t in range(n):
-        envelope[t] *= _RIPPLE * problem.norms[t]
-    return envelope
+        left, right = max(t - int(_RIPPLE_GAP * sigma[t]), 0), min(back + int(_RIPPLE_GAP * sigma[back]), n - 1)
+        from_left, from_right = max(depth[left], fade * from_left), max(depth[right], fade * from_right)
+        least[t], least[back] = max(least[t], from_left), max(least[back], from_right)
+    return least
 
 
 @kernel
-def with_bend(least: np.ndarray, problem: Problem, residual: np.ndarray) -> np.ndarray:
-    """A free end of the baseline runs straight, so it misses one that bends. Raise `least` there to match."""
-    noise = least.copy()
+def allow_for_bend(noise: np.ndarray, problem: Problem, residual: np.ndarray) -> None:
+    """A free end of the baseline runs straight, so it misses one that bends. Raise the noise there to match."""
     n, length, order = len(noise), _baseline_length(problem), problem.filter.order
     fade = np.exp(-1 / (_RIPPLE_LENGTH * length))
     for end, inwards in ((0, 1), (n - 1, -1)):
@@ -48,7 +54,6 @@ def with_bend(least: np.ndarray, problem: Problem, residual: np.ndarray) -> np.n
         for distance in range(min(int(20 * length), n)):
             t = end + inwards * distance
             noise[t], miss = max(noise[t], _BEND * miss * problem.norms[t]), miss * fade
-    return noise
 
 
 @kernel

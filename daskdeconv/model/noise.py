@@ -10,7 +10,7 @@ import numpy as np
 
 from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.model_error import ripple, with_bend
+from daskdeconv.model.model_error import allow_for_bend, ripple
 from daskdeconv.model.problem import Problem, Signal
 from daskdeconv.model.rough_fit import RoughFit, revised_apexes, rough_fit
 from daskdeconv.model.spread import local_spread, trimmed_spread
@@ -117,9 +117,9 @@ def _bar(noise: np.ndarray, level: np.ndarray, model_error: np.ndarray, rule: tu
 @kernel
 def measure_noise(
     problem: Problem, signal: Signal, level: np.ndarray, floor: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The noise at each channel, and the channels just below the peaks that were taken out to measure it."""
-    observed, least = signal.observed, ripple(problem, signal.residual)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per channel, the noise and the model's part in it. Then the channels below the peaks that were taken out."""
+    observed = signal.observed
     taken_as_white = len(problem.samples) < _SHORT and _looks_white(signal.y, observed)
     fit, unexplained = RoughFit(np.empty(0), np.empty(0, np.int64), np.empty(0), signal.residual), signal.c
     noise, hunt_until = _coloured(problem, unexplained, observed, level), -1
@@ -129,7 +129,8 @@ def measure_noise(
             hunt_until = turn + 1
         rule = _USUAL if turn else _FIRST
         rule = _AS_WHITE if early and taken_as_white else _HUNTING if turn <= hunt_until else rule
-        model_error = with_bend(least, problem, fit.residual)
+        model_error = ripple(problem, signal, unexplained if turn else np.zeros(len(noise)))
+        allow_for_bend(model_error, problem, fit.residual)
         apexes, changes = revised_apexes(problem, fit, unexplained, _bar(noise, level, model_error, rule))
         if changes <= _FEW_PEAKS * len(apexes) and turn >= hunt_until:
             break
@@ -139,5 +140,5 @@ def measure_noise(
             level = noise_level(fit.residual, observed, problem.binning, floor)
         noise = _coloured(problem, unexplained, _away_from(fit.channels, problem.sigma, observed), level)
     for t in range(len(noise)):
-        noise[t] = max(noise[t], model_error[t])
-    return noise, fit.channels
+        noise[t] = max(noise[t], _WHITE * floor[t], model_error[t])
+    return noise, model_error, fit.channels

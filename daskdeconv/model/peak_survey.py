@@ -15,6 +15,7 @@ _CHANNELS_PER_LEVEL = 400_000
 _MAX_WINDOWS = 600
 _ENOUGH_PEAKS = 40
 _ENOUGH_PLACES = 8
+_PRECISE = 0.06  # the relative error of a width: peaks that are noisier were partly picked by their luck
 _MIN_SNR = 8.0
 _MAX_FWHM = 250.0  # in channels: anything broader is taken for a bump in the baseline
 _PAIR_WIDTH = 1.5
@@ -111,16 +112,17 @@ def _learn_shape(windows: Windows, fits: LocalFits) -> tuple[Shape, LocalFits]:
 
 def survey_peaks(sample: np.ndarray, mz: np.ndarray, shape: Shape | None, fwhm: np.ndarray | None) -> Survey:
     """Measure the peaks of `sample`, and their shape unless it is given. `fwhm` per channel, if known, picks them."""
-    spectra, best, most = _complete(sample), None, 0
+    spectra, best, most, best_error = _complete(sample), None, 0, np.inf
     for means in _levels(spectra) if len(spectra) else ():
         windows, fits = _windows(means, shape or Shape())
         if fwhm is not None:
             expected = np.interp(fits.centre, np.arange(len(mz)), fwhm / np.gradient(mz))
             fits = fits._replace(valid=fits.valid & (np.abs(np.log(fits.fwhm / expected)) < np.log(1.5)))
         chosen = _isolated(fits)
-        if _places(fits, chosen) > 1.5 * most:
-            best, most = (windows, fits), _places(fits, chosen)
-        if chosen.sum() >= _ENOUGH_PEAKS and most >= _ENOUGH_PLACES:
+        places, error = _places(fits, chosen), np.quantile(fits.error[chosen], 0.25) if chosen.any() else np.inf
+        if places > 1.5 * most or (places >= most / 2 and best_error > max(_PRECISE, error)):
+            best, most, best_error = (windows, fits), places, error
+        if chosen.sum() >= _ENOUGH_PEAKS and most >= _ENOUGH_PLACES and best_error <= _PRECISE:
             break
     if best is None:
         return Survey(shape or Shape(), np.empty(0), np.empty(0), np.empty(0))

@@ -12,6 +12,7 @@ from daskdeconv.model.problem import Problem
 
 # No shape is exact. Beside a peak, this share of its height may be misfit, falling off as a Lorentzian.
 _SHAPE_ERROR = 0.13
+_TWIN = 5.0  # and this much more for two close peaks of like height, which may be a single wide one
 _SHAPE_ERROR_REACH = 4.0  # in FWHM, as are the next three
 _MAX_STEP = 0.2
 _NEARLY_SETTLED = 0.05
@@ -78,7 +79,8 @@ def _merits(
             while 0 <= i < len(apex) and abs(apex[i] - apex[j]) < _SHAPE_ERROR_REACH * fwhm[j]:
                 distance = (apex[i] - apex[j]) / fwhm[j]
                 if heights[i] > height:
-                    misfit = max(misfit, _SHAPE_ERROR * heights[i] / (1 + distance**2))
+                    twin = _TWIN * max(height, 0.0) * np.exp2(-4 * distance**2)
+                    misfit = max(misfit, _SHAPE_ERROR * (heights[i] + twin) / (1 + distance**2))
                     beneath += heights[i] * np.exp2(-2 * distance**2)
                 i += direction
         allowed = max(least[j] ** 2 + shot * beneath, entry(gram, 2 * j, 2 * j) * misfit**2, 1e-300)

@@ -59,18 +59,18 @@ def search(
     residual = y.copy()
     subtract_baseline(problem.filter, residual)
     signal = Signal(y, observed[: len(y)], residual, correlate(problem.grid, problem.tiles, residual))
-    noise, first_guess = measure_noise(problem, signal, level, floor)
+    noise, model_error, first_guess = measure_noise(problem, signal, level, floor)
     add_skew(noise, problem.norms, event / size, rules.snr)
     distrust_ends(noise, problem)
 
     refined = rules.refine and rules.debias
     empty = is_empty(raw, whole.sigma, size)
-    share = _SHORT_PROPOSAL_SHARE if len(problem.samples) < _SHORT else _PROPOSAL_SHARE
+    share = 1.0 if not refined else _SHORT_PROPOSAL_SHARE if len(problem.samples) < _SHORT else _PROPOSAL_SHARE
     threshold, penalty = np.empty(len(y)), np.empty(len(y))
     for t in range(len(y)):
         if rules.lambda1 < 0:
             threshold[t] = rules.snr * noise[t] + (problem.norms[t] if empty[t] else 0.0)
-            penalty[t] = threshold[t] * problem.norms[t] * (share if refined else 1.0)
+            penalty[t] = max(share * threshold[t], rules.snr * model_error[t]) * problem.norms[t]
         else:
             penalty[t] = rules.lambda1 / size
             threshold[t] = penalty[t] / problem.norms[t]

@@ -41,8 +41,9 @@ def local_spread(channels: np.ndarray, magnitudes: np.ndarray, window: int, n: i
 
     spread, before = np.empty(n), 0.0
     for node in range(halves + 1):
-        nearby = measured[max(node - 2, 0) : node + 3].max()
-        value = nearby if nearby > _STEP * measured[node] else measured[node]
+        nearby = measured[max(node - 2, 0) : node + 3]
+        beside_step = nearby.max() > _STEP * measured[node] or measured[node] > _STEP**2 * nearby.min()
+        value = nearby.max() if beside_step else measured[node]
         stretch = spread[nodes[max(node - 1, 0)] : nodes[node]]
         for t in range(len(stretch)):
             stretch[t] = before + t * ((value - before) / len(stretch))

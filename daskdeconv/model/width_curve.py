@@ -7,6 +7,7 @@ from daskdeconv.model.peak_survey import Survey, weighted_median
 
 _KNOTS = 17
 _MIN_FWHM = 1.15  # in channels: any narrower peak is one point, whose width the data cannot tell
+_MAX_ERROR = 0.08  # of all the widths together: chance makes a few faint peaks in any noise
 _NATURAL_SCATTER = 0.03
 _MAX_BEND = 0.02  # the expected second difference from knot to knot, relative to the width
 _MAX_SLOPE = 0.1  # and the first
@@ -16,7 +17,7 @@ _WIDER_THAN_MOST = 1.65  # in units of their scatter: too narrow a model splits 
 
 def _running_median(values: np.ndarray, weights: np.ndarray, at: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """A first curve that outliers cannot pull."""
-    nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")[:, : max(7, len(at) // 8)]
+    nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")[:, : max(5, len(at) // 8)]
     return np.array([weighted_median(values[near], weights[near]) for near in nearest])
 
 
@@ -32,7 +33,7 @@ def _own_scatter(survey: Survey, expected: np.ndarray) -> float:
 
 def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
     """The (m/z, fwhm) knots that the surveyed peaks agree on."""
-    if not len(survey.fwhm):
+    if np.sum(survey.error**-2) < _MAX_ERROR**-2:
         raise InputError(
             "The peak width cannot be estimated: the sampled spectra have no clear, isolated peak that is wider "
             "than a channel. Give fwhm, the peak width in m/z units."
@@ -46,7 +47,7 @@ def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
     knots = np.unique(np.linspace(0, len(mz) - 1, _KNOTS).round().astype(int))
     identity = np.eye(len(knots))
     basis = np.column_stack([np.interp(survey.channel, knots, unit) for unit in identity])
-    curve = _running_median(survey.fwhm, 1 / variance, survey.channel, knots)
+    curve = _running_median(survey.fwhm, 1 / (variance + 0.1**2), survey.channel, knots)
     for _ in range(10):
         expected = basis @ curve
         deviation = np.log(survey.fwhm / expected) / np.sqrt(variance)
