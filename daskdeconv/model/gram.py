@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.baseline import Filter, adjoint_of, carry, carry_back, step_back, step_forward
-from daskdeconv.model.columns import Columns, dot
+from daskdeconv.model.columns import Columns
 from daskdeconv.model.compiled import inlined, kernel
 
 _PIVOT_FLOOR = 1e-14
@@ -45,32 +45,40 @@ def _empty_gram(filter: Filter, columns: Columns) -> Gram:
 
 @kernel
 def make_gram(filter: Filter, columns: Columns) -> Gram:
-    """Run each column through the filter, over its own channels only."""
-    start, offset, values = columns
-    gram, basis, n = _empty_gram(filter, columns), filter.basis, len(filter.gains)
-    states, residual = np.empty((len(values), 2)), np.empty(n)
-    for j in range(len(start)):
-        column, state, gains = values[offset[j] : offset[j + 1]], states[offset[j] :], filter.gains[start[j] :]
-        width, begin, end = len(column), start[j], start[j] + len(column)
-        level, slope = 0.0, 0.0
-        for t in range(width):
-            state[t, 0], state[t, 1] = level, slope
-            residual[t], level, slope = step_forward(gains, t, column[t], level, slope)
-        p, q = adjoint_of(filter.tail, end, level, slope)
-        for t in range(width - 1, -1, -1):
-            residual[t], p, q = step_back(gains, t, residual[t], p, q)
-        if end == n:
-            residual[width - 1] += filter.last_weight * column[width - 1]
+    """Run each column through the filter, over its own channels only.
 
+    Each stage is a loop of its own, so that the processor can overlap the recursions of neighbouring columns.
+    """
+    start, offset, values = columns
+    gram, gains, basis, k = _empty_gram(filter, columns), filter.gains, filter.basis, len(start)
+    states, residuals, adjoints = np.empty((len(values), 2)), np.empty(len(values)), np.empty((k, 2))
+    for j in range(k):
+        first, begin, end = np.uint64(offset[j]), np.uint64(start[j]), start[j] + offset[j + 1] - offset[j]
+        level, slope = 0.0, 0.0
+        for t in range(np.uint64(end - start[j])):  # unsigned indices need no check for negative values
+            states[first + t, 0], states[first + t, 1] = level, slope
+            residuals[first + t], level, slope = step_forward(gains, begin + t, values[first + t], level, slope)
+        adjoints[j, 0], adjoints[j, 1] = adjoint_of(filter.tail, end, level, slope)
         inverse = 1 / (basis[end, 0] * basis[end, 3] - basis[end, 1] * basis[end, 2])
         gram.u[j, 0] = (basis[end, 3] * level - basis[end, 1] * slope) * inverse
         gram.u[j, 1] = (basis[end, 0] * slope - basis[end, 2] * level) * inverse
-        gram.v[j, 0] = basis[begin, 0] * p + basis[begin, 2] * q
-        gram.v[j, 1] = basis[begin, 1] * p + basis[begin, 3] * q
+    for j in range(k):
+        begin, width, p, q = start[j], offset[j + 1] - offset[j], adjoints[j, 0], adjoints[j, 1]
+        for t in range(width - 1, -1, -1):
+            at = np.uint64(offset[j] + t)
+            residuals[at], p, q = step_back(gains, np.uint64(begin + t), residuals[at], p, q)
+        if begin + width == len(gains):
+            residuals[offset[j + 1] - 1] += filter.last_weight * values[offset[j + 1] - 1]
+        adjoints[j, 0], adjoints[j, 1] = p, q
+        gram.v[j, 0], gram.v[j, 1] = basis[begin, 0] * p + basis[begin, 2] * q, basis[begin, 1] * p + basis[begin, 3] * q
+    for j in range(k):
         for i in range(gram.first[j], j + 1):
-            at = offset[i] + begin - start[i]  # what column i has before this one starts acts through its state
-            overlap = dot(values[at : offset[i + 1]], residual)
-            gram.near[gram.diagonal[j] - j + i] = overlap + p * states[at, 0] + q * states[at, 1]
+            at, own = np.uint64(offset[i] + start[j] - start[i]), np.uint64(offset[j])
+            # What column i holds before this one starts acts through its state.
+            total = adjoints[j, 0] * states[at, 0] + adjoints[j, 1] * states[at, 1]
+            for t in range(np.uint64(offset[i + 1]) - at):
+                total += values[at + t] * residuals[own + t]
+            gram.near[gram.diagonal[j] - j + i] = total
     return gram
 
 

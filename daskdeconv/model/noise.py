@@ -24,7 +24,7 @@ _PEAK_MARGIN = 2.3  # in sigma: this near to a fitted peak, the residual is smal
 # What a peak of the rough fit must exceed, in units of the noise and of the level.
 _BAR = 4.5
 _USUAL = (_BAR, 0.0)
-_FIRST = (2.0, 0.0)  # the peaks are all still in that noise
+_FIRST = (1.2, 0.0)  # the peaks are all still in that noise
 _HUNTING = (0.7, 9.0)  # while crowded peaks pass for noise
 _AS_WHITE = (0.0, 3.0)  # in a spectrum that is too short to tell peaks from colour
 

@@ -11,15 +11,15 @@ from daskdeconv.model.gram import Gram, entry, make_gram, solve
 from daskdeconv.model.problem import Problem
 
 # No shape is exact. Beside a peak, this share of its height may be misfit, falling off as a Lorentzian.
-_SHAPE_ERROR = 0.13
-_TWIN = 5.0  # and this much more for two close peaks of like height, which may be a single wide one
+_SHAPE_ERROR = 0.11
+_TWIN = 6.0  # and this much more for two close peaks of like height, which may be a single wide one
 _SHAPE_ERROR_REACH = 4.0  # in FWHM, as are the next three
 _MAX_STEP = 0.2
 _NEARLY_SETTLED = 0.05
 _MERGE_DISTANCE = 0.6
 _NEIGHBOURS = 2  # on each side, that may take over from a peak
 _MIN_DAMPING = 1e-3
-_PATIENCE = 12  # steps after which an apex that still moves is left where it is
+_PATIENCE = 3  # turns, after which less precision will do, and weak peaks go whether they have settled or not
 _MAX_STEPS = 100
 
 
@@ -152,15 +152,16 @@ def refine(
         solution = solve(gram, np.arange(2 * k), ridge, project(columns, residual))
 
         fwhm, heights, steps, least, moving = np.empty(k), np.empty(k), np.zeros(k), threshold[channels], False
+        slack = 0.1 if turn < _PATIENCE else 0.3
         for j in range(k):
             fwhm[j], heights[j] = width_at(grid.mz, grid.fwhm, channels[j], apex[j]), solution[2 * j]
             if heights[j] > 0:
                 steps[j] = solution[2 * j + 1] / heights[j]
                 steps[j] = min(max(steps[j], (ends[0] - apex[j]) / fwhm[j]), (ends[1] - apex[j]) / fwhm[j])
-                # A step far within the noise is not worth another turn.
-                moving |= abs(steps[j]) > max(1e-3, 0.1 * least[j] / (heights[j] * problem.norms[channels[j]]))
-        drop = _weakest(apex, fwhm, _merits(gram, apex, fwhm, heights, least, shot), steps, turn >= 3 or not moving)
+                # A step within the noise is not worth another turn.
+                moving |= abs(steps[j]) > max(1e-3, slack * least[j] / (heights[j] * problem.norms[channels[j]]))
+        drop = _weakest(apex, fwhm, _merits(gram, apex, fwhm, heights, least, shot), steps, turn >= _PATIENCE or not moving)
         peaks = _advance(peaks, fwhm, heights, steps, drop)
-        if not drop.any() and (not moving or turn >= _PATIENCE):
+        if not drop.any() and (not moving or turn >= 4 * _PATIENCE):
             break
     return peaks.apex
