@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from benchmarks.whole_runs import (
+from benchmarks.harness import (
     DATA,
     THREADS,
     cost_of,

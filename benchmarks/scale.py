@@ -16,7 +16,7 @@ import xarray as xr
 from distributed import Client
 
 import daskdeconv
-from benchmarks.whole_runs import THREADS, cost_of_run, example_spectra, is_quick, write_image
+from benchmarks.harness import THREADS, cost_of_run, example_spectra, is_quick, write_image
 from daskdeconv.model.fitting import compile_kernels
 from daskdeconv.model.simulation import simulate_spectra
 

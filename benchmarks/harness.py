@@ -1,4 +1,4 @@
-"""What the benchmarks of whole runs share: an image of any size, and the cost of a process."""
+"""What the benchmarks share: example spectra, an image of any size, and the cost of a call or a process."""
 
 import argparse
 import os
