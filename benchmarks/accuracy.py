@@ -53,7 +53,9 @@ def main() -> None:
     for name, options in SCENES.items():
         scenes = [simulate_spectra(seed, **size, **options) for seed in range(1 if quick else 5)]
         best = max(choices, key=lambda choice, scene=scenes[0]: chain(scene, choice).f1)
-        print(f"{name} | {describe([ours(s) for s in scenes])} | {describe([chain(s, best) for s in scenes])}", flush=True)
+        print(
+            f"{name} | {describe([ours(s) for s in scenes])} | {describe([chain(s, best) for s in scenes])}", flush=True
+        )
 
 
 if __name__ == "__main__":

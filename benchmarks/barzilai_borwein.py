@@ -12,7 +12,7 @@ MAX_STEPS = 100_000
 
 @numba.njit(fastmath=True)
 def barzilai_borwein(
-    problem: Problem, columns: Columns, y: np.ndarray, penalty: float, tolerance: float
+    problem: Problem, columns: Columns, y: np.ndarray, penalty: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, int]:
     """Stage one, until no KKT condition is violated by more than `tolerance`. `columns` has every channel's."""
     x, length = np.zeros(len(y)), 1 / (2 * np.pi * np.median(problem.sigma) ** 2)
@@ -22,7 +22,7 @@ def barzilai_borwein(
         new = correlate(problem.grid, problem.tiles, residual_of(problem.filter, y, columns, moved))
         steps, cross, changes, violation = 0.0, 0.0, 0.0, 0.0
         for t in range(len(y)):
-            new[t] -= penalty
+            new[t] -= penalty[t]
             step, change = moved[t] - x[t], descent[t] - new[t]
             steps, cross, changes = steps + step**2, cross + step * change, changes + change**2 * (moved[t] > 0)
             violation = max(violation, abs(new[t]) if moved[t] > 0 else new[t])

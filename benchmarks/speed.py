@@ -11,13 +11,17 @@ from benchmarks.barzilai_borwein import barzilai_borwein
 from benchmarks.harness import example_spectra, is_quick, seconds_for
 from benchmarks.peers import maldiquant_seconds, pick_peaks
 from daskdeconv import deconvolve, estimate
-from daskdeconv.model.active_set import stage_one
+from daskdeconv.model.active_set import Guess, stage_one
 from daskdeconv.model.baseline import subtract_baseline
 from daskdeconv.model.columns import correlate, make_columns
+from daskdeconv.model.fitting import fit_spectra
 from daskdeconv.model.problem import Problem, Signal, problem_for
 from daskdeconv.model.simulation import simulate_spectra
 
-LAMBDA1 = 600.0  # about the noise in the bacteria spectra's correlation with a peak
+
+def call_all(functions: list[Callable[[], object]]) -> None:
+    for function in functions:
+        function()
 
 
 def job(mz: np.ndarray, spectra: np.ndarray, **options: object) -> Callable[[], object]:
@@ -42,9 +46,16 @@ def show(measure: str, compared: np.ndarray, count: int, target: str) -> None:
 def against_peak_picking(mz: np.ndarray, spectra: np.ndarray, repeats: int) -> None:
     fitter, count = Baseline(mz), len(spectra)
     ours, chain = job(mz, spectra), lambda: [pick_peaks(fitter, y) for y in spectra]
-    show("the default job, over Savitzky-Golay + SNIP + find_peaks", compare(ours, chain, repeats), count, "at most 0.5")
+    show(
+        "the default job, over Savitzky-Golay + SNIP + find_peaks", compare(ours, chain, repeats), count, "at most 0.5"
+    )
     stages = job(mz, spectra, refine=False)
-    show("both stages on every channel (refine=False), over that chain", compare(stages, chain, repeats), count, "at most 1.5")
+    show(
+        "both stages on every channel (refine=False), over that chain",
+        compare(stages, chain, repeats),
+        count,
+        "at most 1.5",
+    )
     for method in (fitter.asls, fitter.arpls):
         compared = compare(ours, lambda method=method: [method(y) for y in spectra], 1)
         show(f"the default job, over pybaselines' {method.__name__} alone", compared, count, "none")
@@ -53,23 +64,31 @@ def against_peak_picking(mz: np.ndarray, spectra: np.ndarray, repeats: int) -> N
         show("the default job, over MALDIquant's chain", np.array([mine / theirs, mine, theirs]), count, "none")
 
 
-def exact_stage_one(problem: Problem, y: np.ndarray, penalty: float) -> float:
+def exact_stage_one(problem: Problem, y: np.ndarray, penalty: np.ndarray) -> float:
+    """From a cold start, right-hand side included. Returns the scale of the KKT residual."""
     residual = y.copy()
     subtract_baseline(problem.filter, residual)
     signal = Signal(y, np.ones(len(y), bool), residual, correlate(problem.grid, problem.tiles, residual))
-    stage_one(problem, signal, np.full(len(y), penalty), 0.0, np.empty(0, np.int64))
+    stage_one(problem, signal, penalty, 0.0, Guess(np.empty(0, np.int64), signal.c))
     return np.abs(signal.c).max()
 
 
 def against_the_papers_solver(mz: np.ndarray, spectra: np.ndarray, repeats: int) -> None:
-    problem = problem_for(mz, estimate(xr.DataArray(spectra, {"mz": mz}, ("spectrum", "mz"))))
-    columns = make_columns(problem.grid, np.arange(len(mz)), mz, 1)
-    cases = [(y.astype(float) / np.ptp(y), LAMBDA1 / float(np.ptp(y))) for y in spectra[:48:6]]
-    theirs = [partial(barzilai_borwein, problem, columns, *case, 1e-4 * exact_stage_one(problem, *case)) for case in cases]
-    compared = compare(
-        lambda: [solve() for solve in theirs], lambda: [exact_stage_one(problem, *case) for case in cases], repeats
-    )
-    show("Barzilai-Borwein to a KKT residual of 1e-4, over our stage one", compared, len(cases), "at least 100")
+    settings = estimate(xr.DataArray(spectra, {"mz": mz}, ("spectrum", "mz")))
+    problem, spectra = problem_for(mz, settings), spectra[::6].astype(float)
+    columns, scale = make_columns(problem.grid, np.arange(len(mz)), mz, 1), np.ptp(spectra, axis=1, keepdims=True)
+    noise = fit_spectra(spectra, mz, settings).noise[:, np.newaxis] * problem.norms
+    for snr, target in [(settings.snr, "at least 100"), (1, "none")]:
+        cases = list(zip(spectra / scale, snr * noise / scale, strict=True))
+        ours = [partial(exact_stage_one, problem, *case) for case in cases]
+        theirs = [
+            partial(barzilai_borwein, problem, columns, *case, 1e-4 * f()) for case, f in zip(cases, ours, strict=True)
+        ]
+        compared = compare(partial(call_all, theirs), partial(call_all, ours), repeats)
+        measure = (
+            f"Barzilai-Borwein to a KKT residual of 1e-4, over our stage one, at a penalty of {snr:g} times the noise"
+        )
+        show(measure, compared, len(cases), target)
 
 
 def growth(channels: int, count: int, repeats: int) -> None:

@@ -9,17 +9,37 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.baseline import Filter, subtract_baseline
-from daskdeconv.model.columns import Columns, correlate, make_columns, project, without_peaks
+from daskdeconv.model.columns import (
+    TILE,
+    Columns,
+    Grid,
+    correlate,
+    correlate_within,
+    make_columns,
+    project,
+    without_peaks,
+)
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.gram import Gram, entry, make_gram, solve
 from daskdeconv.model.problem import Problem, Signal
+from daskdeconv.model.reductions import largest
 
 TOLERANCE = 1e-11  # of the largest |c|: a smaller gradient adds no column
 CONVERGED = 1e-7  # the largest KKT residual that counts as the optimum
 _MIN_SCALE = 1e-3  # spectra are scaled to a range of 1, so a smaller c says that there is next to no peak
 _MAX_ROUNDS = 500
+_FIRST_LOCAL, _LAST_LOCAL = 2, 8  # the rounds after which local ones pay: most changes are over, and none cycles
+_LOCAL_ROUNDS = 30
+_FEW_COLUMNS = 120  # for which the safe step is quick enough
 _MAX_SETBACKS = 3
 _NEIGHBOURLY = 0.1  # the correlation above which columns share a ratio test
+
+
+class Guess(NamedTuple):
+    """Where stage one starts. It changes the time taken, and not the result."""
+
+    channels: np.ndarray  # just below likely apexes
+    unexplained: np.ndarray  # per channel: what is left of c without those peaks
 
 
 class Spikes(NamedTuple):
@@ -115,30 +135,63 @@ def _enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
     return Spikes(channels, heights)
 
 
-@kernel
+@inlined
 def _scale_of(c: np.ndarray) -> float:
-    top = _MIN_SCALE
-    for value in c:
-        top = max(top, abs(value))
-    return top
+    return max(largest(c, np.bool_(True)), _MIN_SCALE)
+
+
+@kernel
+def _unsettled_tiles(grid: Grid, spikes: Spikes) -> np.ndarray:
+    """Per tile: whether a spike that has just been added reaches into it."""
+    unsettled = np.zeros(-(-len(grid.mz) // TILE), np.bool_)
+    for j, channel in enumerate(spikes.channels):
+        if spikes.heights[j] == 0:
+            unsettled[grid.start[channel] // TILE : (grid.stop[channel] - 1) // TILE + 1].fill(True)
+    return unsettled
+
+
+@kernel
+def _settle_locally(
+    problem: Problem, rest: np.ndarray, penalty: np.ndarray, ridge: float, spikes: Spikes, least: float
+) -> Spikes:
+    """Rounds that revisit only the regions that still change, and hold the others. `rest` is `y - L x`."""
+    grid, gradient = problem.grid, np.empty(len(rest))
+    for turn in range(_LOCAL_ROUNDS):
+        unsettled = _unsettled_tiles(grid, spikes)
+        moving = np.flatnonzero(unsettled[spikes.channels // TILE])
+        if not len(moving):
+            break
+        channels, x = spikes.channels[moving], spikes.heights[moving]
+        columns = make_columns(grid, channels, grid.mz[channels], np.int64(1))
+        rest = without_peaks(rest, columns, -x)
+        rhs = project(columns, residual_of(problem.filter, rest, columns, np.zeros(len(x)))) - penalty[channels]
+        safe = len(x) < _FEW_COLUMNS or turn >= _LOCAL_ROUNDS // 2
+        _descend(make_gram(problem.filter, columns), np.arange(len(x)), ridge, rhs, x, safe)
+        products = correlate_within(grid, problem.tiles, residual_of(problem.filter, rest, columns, x), unsettled)
+        rest = without_peaks(rest, columns, x)
+        for at in range(len(gradient)):
+            gradient[at] = products[at] - penalty[at]
+        for j, channel in enumerate(channels):
+            spikes.heights[moving[j]] = x[j]
+            gradient[channel] *= x[j] == 0
+        kept = np.flatnonzero(spikes.heights)
+        spikes = _enlarge(Spikes(spikes.channels[kept], spikes.heights[kept]), gradient, least)
+    return spikes
 
 
 @kernel
 def stage_one(
-    problem: Problem, signal: Signal, penalty: np.ndarray, ridge: float, first_guess: np.ndarray
+    problem: Problem, signal: Signal, penalty: np.ndarray, ridge: float, guess: Guess
 ) -> tuple[Spikes, float]:
-    """The optimum over all channels, and its KKT residual relative to the largest |c|.
-
-    `first_guess` holds the channels just below likely apexes. It changes the time taken, and not the result.
-    """
+    """The optimum over all channels, and its KKT residual relative to the largest |c|."""
     grid, y, c, scale = problem.grid, signal.y, signal.c, _scale_of(signal.c)
     guessed = np.zeros(len(c), np.bool_)
-    for channel in first_guess:
+    for channel in guess.channels:
         guessed[channel : channel + 2].fill(True)
     channels = np.flatnonzero(guessed)
-    spikes = Spikes(channels, np.zeros(len(channels)))
-    gradient, setbacks, violation = np.zeros(len(c)), 0, np.inf
-    for _ in range(_MAX_ROUNDS):
+    spikes = _enlarge(Spikes(channels, np.zeros(len(channels))), guess.unexplained - penalty, TOLERANCE * scale)
+    gradient, setbacks, violation, comparable = np.zeros(len(c)), 0, np.inf, False
+    for turn in range(_MAX_ROUNDS):
         channels, before = spikes
         columns = make_columns(grid, channels, grid.mz[channels], np.int64(1))
         x, rhs, slopes = before.copy(), np.empty(len(channels)), np.empty(len(channels))
@@ -158,13 +211,16 @@ def stage_one(
             moved |= (x[j] > 0) != (before[j] > 0)
             if x[j] > 0:
                 on_support, gradient[channel] = max(on_support, abs(gradient[channel])), 0.0
-        off_support = max(gradient.max(), 0.0)
-        first_round, violation = violation == np.inf, max(on_support, off_support) / scale
+        off_support = largest(gradient, np.bool_(False))
+        violation = max(on_support, off_support) / scale
         least = max(TOLERANCE * scale, 2 * on_support)  # below the solve's own error, the gradient is noise
         if off_support <= least or (setbacks >= _MAX_SETBACKS and not moved):
             break
-        setbacks += not first_round and gain <= 0
+        setbacks += comparable and gain <= 0
         spikes = _enlarge(spikes, gradient, least)
+        comparable = not _FIRST_LOCAL <= turn < _LAST_LOCAL  # or else `gradient` will not be that of `spikes`
+        if not comparable:
+            spikes = _settle_locally(problem, without_peaks(y, columns, x), penalty, ridge, spikes, least)
     rows = np.flatnonzero(spikes.heights)
     return Spikes(spikes.channels[rows], spikes.heights[rows]), violation
 

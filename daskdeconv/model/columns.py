@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
+from daskdeconv.model.reductions import dot
 from daskdeconv.model.shapes import NODES_PER_FWHM, ShapeTable, reach, shape_table
 from daskdeconv.settings import Shape
 
@@ -66,14 +67,6 @@ def _look_up(pieces: np.ndarray, at: float) -> tuple[float, float]:
     return c0 + x * (c1 + x * (c2 + x * c3)), NODES_PER_FWHM * (c1 + x * (2 * c2 + 3 * x * c3))
 
 
-@inlined
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for t in range(len(a)):
-        total += a[t] * b[t]
-    return total
-
-
 @kernel
 def _fill_tile(grid: Grid, tile: int, first: int, diagonals: np.ndarray) -> None:
     mz, pieces, n = grid.mz, grid.shape.pieces, len(grid.mz)
@@ -91,8 +84,8 @@ def _fill_table(grid: Grid, tiles: Tiles, count: int) -> None:
 
 
 @kernel
-def correlate(grid: Grid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
-    """`L' signal`, for the peaks at all channels."""
+def correlate_within(grid: Grid, tiles: Tiles, signal: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """`L' signal` for the peaks in the `wanted` tiles, and zero for the others."""
     n, count = len(signal), len(tiles.first)
     margin = TILE
     for tile in range(count):
@@ -102,7 +95,7 @@ def correlate(grid: Grid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
     for i in range(n):
         inside[i] = signal[i]
     spare = np.empty((margin, TILE))
-    for tile in range(count):
+    for tile in np.flatnonzero(wanted):
         begin, end = tiles.row[tile], tiles.row[tile + 1]
         if end <= len(tiles.table):
             diagonals = tiles.table[begin:end]
@@ -114,6 +107,12 @@ def correlate(grid: Grid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
             for j in range(TILE):
                 out[j] += diagonals[d, j] * window[d + j]
     return result[:n]
+
+
+@kernel
+def correlate(grid: Grid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
+    """`L' signal`, for the peaks at all channels."""
+    return correlate_within(grid, tiles, signal, np.ones(len(tiles.first), np.bool_))
 
 
 @kernel

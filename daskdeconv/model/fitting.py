@@ -34,6 +34,11 @@ def _batches(spectra: np.ndarray) -> Iterator[np.ndarray]:
         yield buffer[: len(rows)]
 
 
+def _has_gaps(spectra: np.ndarray) -> bool:
+    missing = np.isnan(spectra)
+    return bool(np.any(missing.any(axis=1) & ~missing.all(axis=1)))
+
+
 def solve_spectra(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> Iterator[tuple[Solution, np.ndarray]]:
     """The solution and the baseline of each spectrum. A baseline is valid until the next is asked for."""
     binning = bin_size(mz, settings)
@@ -45,7 +50,7 @@ def solve_spectra(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> It
     for batch in _batches(spectra):
         if baselines.shape != batch.shape:
             baselines = np.empty_like(batch)
-        if not len(whole.norms) and np.any(np.isnan(batch.sum(axis=1)) & ~np.isnan(np.fmax.reduce(batch, axis=1))):
+        if not len(whole.norms) and _has_gaps(batch):
             whole = problem_for(mz, settings)  # a spectrum with missing channels is searched unbinned
         solutions = fit_batch(whole, binned, rules, batch, _pins(batch, settings, whole.sigma), baselines)
         yield from zip(solutions, baselines, strict=True)

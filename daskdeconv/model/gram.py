@@ -70,7 +70,10 @@ def make_gram(filter: Filter, columns: Columns) -> Gram:
         if begin + width == len(gains):
             residuals[offset[j + 1] - 1] += filter.last_weight * values[offset[j + 1] - 1]
         adjoints[j, 0], adjoints[j, 1] = p, q
-        gram.v[j, 0], gram.v[j, 1] = basis[begin, 0] * p + basis[begin, 2] * q, basis[begin, 1] * p + basis[begin, 3] * q
+        gram.v[j, 0], gram.v[j, 1] = (
+            basis[begin, 0] * p + basis[begin, 2] * q,
+            basis[begin, 1] * p + basis[begin, 3] * q,
+        )
     for j in range(k):
         for i in range(gram.first[j], j + 1):
             at, own = np.uint64(offset[i] + start[j] - start[i]), np.uint64(offset[j])

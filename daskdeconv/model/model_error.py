@@ -26,16 +26,18 @@ def ripple(problem: Problem, signal: Signal, unexplained: np.ndarray) -> np.ndar
     Where the model is too high, the baseline dips to make up for it, and the data on both sides pass for peaks.
     The misfit itself is left clear, as it may be a pair that is yet to be resolved.
     """
-    n, norms, sigma = len(unexplained), problem.norms, problem.sigma
-    fade = np.exp(-1 / (_RIPPLE_LENGTH * _baseline_length(problem)))
-    depth, least, from_left, from_right = np.empty(n), np.zeros(n), 0.0, 0.0
+    n, norms = len(unexplained), problem.norms
+    gap = min(int(_RIPPLE_GAP * n / len(problem.samples)) + 1, n)
+    depth, least = np.empty(n), np.zeros(n)
     for t in range(n):
         depth[t] = max(-_RIPPLE * unexplained[t] / norms[t], _LEAST_RIPPLE * signal.residual[t] * norms[t])
-    for t in range(n):
-        back = n - 1 - t
-        left, right = max(t - int(_RIPPLE_GAP * sigma[t]), 0), min(back + int(_RIPPLE_GAP * sigma[back]), n - 1)
-        from_left, from_right = max(depth[left], fade * from_left), max(depth[right], fade * from_right)
-        least[t], least[back] = max(least[t], from_left), max(least[back], from_right)
+    fade, from_left, from_right = np.exp(-1 / (_RIPPLE_LENGTH * _baseline_length(problem))), 0.0, 0.0
+    later_depth, later = depth[gap:], least[gap:]
+    for t in range(n - gap):
+        back = np.uint64(n - gap - 1 - t)
+        from_left, from_right = max(depth[t], fade * from_left), max(later_depth[back], fade * from_right)
+        later[t] = max(later[t], from_left)
+        least[back] = max(least[back], from_right)
     return least
 
 

@@ -8,6 +8,7 @@ rough fit takes them out, and finds more of them as the noise comes down.
 
 import numpy as np
 
+from daskdeconv.model.active_set import Guess
 from daskdeconv.model.columns import correlate
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.model_error import allow_for_bend, ripple
@@ -117,8 +118,8 @@ def _bar(noise: np.ndarray, level: np.ndarray, model_error: np.ndarray, rule: tu
 @kernel
 def measure_noise(
     problem: Problem, signal: Signal, level: np.ndarray, floor: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per channel, the noise and the model's part in it. Then the channels below the peaks that were taken out."""
+) -> tuple[np.ndarray, np.ndarray, Guess]:
+    """Per channel, the noise and the model's part in it. Then the peaks that were taken out."""
     observed = signal.observed
     taken_as_white = len(problem.samples) < _SHORT and _looks_white(signal.y, observed)
     fit, unexplained = RoughFit(np.empty(0), np.empty(0, np.int64), np.empty(0), signal.residual), signal.c
@@ -141,4 +142,4 @@ def measure_noise(
         noise = _coloured(problem, unexplained, _away_from(fit.channels, problem.sigma, observed), level)
     for t in range(len(noise)):
         noise[t] = max(noise[t], _WHITE * floor[t], model_error[t])
-    return noise, model_error, fit.channels
+    return noise, model_error, Guess(fit.channels, unexplained)

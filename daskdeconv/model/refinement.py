@@ -160,7 +160,9 @@ def refine(
                 steps[j] = min(max(steps[j], (ends[0] - apex[j]) / fwhm[j]), (ends[1] - apex[j]) / fwhm[j])
                 # A step within the noise is not worth another turn.
                 moving |= abs(steps[j]) > max(1e-3, slack * least[j] / (heights[j] * problem.norms[channels[j]]))
-        drop = _weakest(apex, fwhm, _merits(gram, apex, fwhm, heights, least, shot), steps, turn >= _PATIENCE or not moving)
+        drop = _weakest(
+            apex, fwhm, _merits(gram, apex, fwhm, heights, least, shot), steps, turn >= _PATIENCE or not moving
+        )
         peaks = _advance(peaks, fwhm, heights, steps, drop)
         if not drop.any() and (not moving or turn >= 4 * _PATIENCE):
             break

@@ -59,7 +59,7 @@ def search(
     residual = y.copy()
     subtract_baseline(problem.filter, residual)
     signal = Signal(y, observed[: len(y)], residual, correlate(problem.grid, problem.tiles, residual))
-    noise, model_error, first_guess = measure_noise(problem, signal, level, floor)
+    noise, model_error, guess = measure_noise(problem, signal, level, floor)
     add_skew(noise, problem.norms, event / size, rules.snr)
     distrust_ends(noise, problem)
 
@@ -74,7 +74,7 @@ def search(
         else:
             penalty[t] = rules.lambda1 / size
             threshold[t] = penalty[t] / problem.norms[t]
-    spikes, violation = stage_one(problem, signal, penalty, rules.lambda2 / size, first_guess)
+    spikes, violation = stage_one(problem, signal, penalty, rules.lambda2 / size, guess)
     if refined:
         ends = whole.grid.mz[0], whole.grid.mz[-1]
         apexes = refine(problem, residual, first_apexes(mz, spikes), threshold, ends, rules.snr**2 * event / size)

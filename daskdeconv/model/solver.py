@@ -6,11 +6,12 @@ import numpy as np
 
 from daskdeconv.model.active_set import CONVERGED, residual_of, stage_two
 from daskdeconv.model.baseline import Filter, baseline_across_gaps, make_filter
-from daskdeconv.model.columns import Grid, channels_below, dot, make_columns, without_peaks
+from daskdeconv.model.columns import Grid, channels_below, make_columns, without_peaks
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.gram import make_gram
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.model.problem import Problem
+from daskdeconv.model.reductions import dot, largest
 from daskdeconv.model.result import Status
 from daskdeconv.model.search import Rules, search
 
@@ -33,6 +34,7 @@ class _Scaled(NamedTuple):
 
     y: np.ndarray
     observed: np.ndarray
+    missing: int
     filter: Filter
     scale: float
     intercept: float
@@ -61,15 +63,13 @@ def _scaled(filter: Filter, spectrum: np.ndarray, pins: np.ndarray) -> _Scaled:
     intercept, slope = (pins[0], (pins[1] - pins[0]) / (n - 1)) if filter.pinned else (spectrum[observed.argmax()], 0.0)
     for t in range(n):
         y[t] = spectrum[t] - (intercept + slope * t) if observed[t] else 0.0
-    scale = 0.0
-    for t in range(n):
-        scale = max(scale, abs(y[t]))
+    scale = largest(y, np.bool_(True))
     if scale < 1e-300:
         scale = max(abs(intercept), 1e-300)
     inverse = 1 / scale
     for t in range(n):
         y[t] *= inverse
-    return _Scaled(y, observed, filter, scale, intercept, slope)
+    return _Scaled(y, observed, n - count, filter, scale, intercept, slope)
 
 
 @kernel
@@ -110,7 +110,7 @@ def _finish(
         apexes, heights = apexes[kept], heights[kept]
 
     rest = without_peaks(y, columns, heights)
-    if observed.all():
+    if not scaled.missing:
         for t in range(len(y)):
             rest[t] -= residual[t]
     else:
@@ -125,10 +125,10 @@ def _fit(
     whole: Problem, binned: Problem, rules: Rules, spectrum: np.ndarray, pins: np.ndarray, baseline: np.ndarray
 ) -> Solution:
     scaled, mz = _scaled(whole.filter, spectrum, pins), whole.grid.mz
-    scale, observed = scaled.scale, np.count_nonzero(scaled.observed)
+    scale = scaled.scale
     rules = Rules(rules.snr, rules.lambda1 / scale, rules.lambda2, rules.min_height / scale, rules.debias, rules.refine)
     problem = binned
-    if observed < len(mz):  # a mean of channels with one missing would be biased on a peak's flank
+    if scaled.missing:  # a mean of channels with one missing would be biased on a peak's flank
         problem = Problem(
             whole.grid, scaled.filter, whole.tiles, whole.norms, whole.sigma, whole.samples, whole.binning
         )
@@ -144,7 +144,7 @@ def _fit(
     violation = max(violation, found.kkt_residual)
     status = Status.SOLVED.value if violation <= CONVERGED else Status.NOT_CONVERGED.value
     noise = found.noise.sum() / len(found.noise) * np.sqrt(problem.binning) * scale
-    rms = np.sqrt(dot(residual, residual) / observed) * scale
+    rms = np.sqrt(dot(residual, residual) / (len(mz) - scaled.missing)) * scale
     return Solution(status, channels, apexes, heights, snr, noise, rms, violation)
 
 
@@ -172,7 +172,7 @@ def heights_batch(problem: Problem, apexes: np.ndarray, spectra: np.ndarray, pin
     for row in range(len(spectra)):
         if _status_of(spectra[row]) == Status.SOLVED.value:
             scaled = _scaled(problem.filter, spectra[row], pins[row])
-            gram = shared if scaled.observed.all() else make_gram(scaled.filter, columns)
+            gram = make_gram(scaled.filter, columns) if scaled.missing else shared
             x, _, violation = stage_two(scaled.filter, scaled.y, columns, gram)
             for j in range(len(x)):
                 heights[row, j] = x[j] * scaled.scale if violation <= CONVERGED else np.nan

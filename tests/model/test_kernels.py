@@ -9,6 +9,7 @@ from daskdeconv import Shape
 from daskdeconv.model.baseline import baseline_across_gaps, make_filter, subtract_baseline
 from daskdeconv.model.columns import channels_below, correlate, make_columns, make_grid, make_tiles, without_peaks
 from daskdeconv.model.gram import entry, make_gram, solve
+from daskdeconv.model.reductions import largest
 from daskdeconv.model.shapes import shape_values
 from daskdeconv.model.spread import local_spread, trimmed_spread
 from tests.model.dense import Baseline, gaussians
@@ -116,6 +117,11 @@ def test_channels_below_is_a_sorted_search():
     mz = np.cumsum(rng.random(1001))
     apexes = np.r_[mz[::7], mz[-1], rng.uniform(-1, mz[-1] + 1, 300)]
     assert np.array_equal(channels_below(mz, apexes), np.maximum(np.searchsorted(mz, apexes, "right") - 1, 0))
+
+
+def test_largest_is_the_maximum():
+    values = np.r_[np.random.default_rng(0).normal(size=100) * 1e-5, -7.0, 0.0, -0.0]
+    assert (largest(values, False), largest(values, True), largest(-np.abs(values), False)) == (values.max(), 7, 0)
 
 
 def test_the_trimmed_spread_is_the_standard_deviation_despite_outliers():
