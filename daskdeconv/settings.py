@@ -99,7 +99,8 @@ def _parse_shape(text: str) -> Shape:
     if "=" not in text:
         raise InputError(f"There is no shape {text!r}. {suggest(text, [*named, 'lorentzian=0.3,tail=1.6'])}")
     parts = (part.partition("=") for part in text.split(","))
-    return Shape(**{name.strip(): value.strip() for name, _, value in parts})
+    values: dict[str, Any] = {name.strip(): value.strip() for name, _, value in parts}
+    return Shape(**values)
 
 
 class Settings(Options):
@@ -137,7 +138,7 @@ class Settings(Options):
     order: Literal[1, 2] = Field(default=2, description="The order of the baseline's penalised differences, 1 or 2.")
     boundary: Literal["free", "pinned"] | tuple[float, float] = Field(
         default_factory=lambda given: "pinned" if given.get("order") == 1 else "free",
-        description="The baseline's ends: free, pinned at robust estimates, or a pair to pin the low and high m/z end at. "
+        description="The baseline's ends: free, pinned at robust estimates, or a pair of values, low m/z first. "
         "Free by default, and pinned for order 1.",
     )
     min_height: NonNegative = Field(default=0.0, description="The smallest height that is kept, 0 or more.")

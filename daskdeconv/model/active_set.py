@@ -137,7 +137,7 @@ def _enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
 
 @inlined
 def _scale_of(c: np.ndarray) -> float:
-    return max(largest(c, np.bool_(True)), _MIN_SCALE)
+    return max(largest(c, True), _MIN_SCALE)
 
 
 @kernel
@@ -162,7 +162,7 @@ def _settle_locally(
         if not len(moving):
             break
         channels, x = spikes.channels[moving], spikes.heights[moving]
-        columns = make_columns(grid, channels, grid.mz[channels], np.int64(1))
+        columns = make_columns(grid, channels, grid.mz[channels], 1)
         rest = without_peaks(rest, columns, -x)
         rhs = project(columns, residual_of(problem.filter, rest, columns, np.zeros(len(x)))) - penalty[channels]
         safe = len(x) < _FEW_COLUMNS or turn >= _LOCAL_ROUNDS // 2
@@ -193,7 +193,7 @@ def stage_one(
     gradient, setbacks, violation, comparable = np.zeros(len(c)), 0, np.inf, False
     for turn in range(_MAX_ROUNDS):
         channels, before = spikes
-        columns = make_columns(grid, channels, grid.mz[channels], np.int64(1))
+        columns = make_columns(grid, channels, grid.mz[channels], 1)
         x, rhs, slopes = before.copy(), np.empty(len(channels)), np.empty(len(channels))
         for j, channel in enumerate(channels):
             rhs[j], slopes[j] = c[channel] - penalty[channel], gradient[channel]
@@ -211,7 +211,7 @@ def stage_one(
             moved |= (x[j] > 0) != (before[j] > 0)
             if x[j] > 0:
                 on_support, gradient[channel] = max(on_support, abs(gradient[channel])), 0.0
-        off_support = largest(gradient, np.bool_(False))
+        off_support = largest(gradient, False)
         violation = max(on_support, off_support) / scale
         least = max(TOLERANCE * scale, 2 * on_support)  # below the solve's own error, the gradient is noise
         if off_support <= least or (setbacks >= _MAX_SETBACKS and not moved):

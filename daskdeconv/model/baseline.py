@@ -14,6 +14,7 @@ import numpy as np
 from daskdeconv.model.compiled import inlined, kernel
 
 Pair = tuple[float, float]
+Index = int | np.uint64
 
 _MAX_CONDITION = 100.0
 _MIN_DETERMINANT = 1e-60
@@ -125,14 +126,14 @@ def make_filter(observed: np.ndarray, mu: float, order: int, pinned: bool) -> Fi
 
 
 @inlined
-def step_forward(gains: np.ndarray, t: int, value: float, level: float, slope: float) -> tuple[float, float, float]:
+def step_forward(gains: np.ndarray, t: Index, value: float, level: float, slope: float) -> tuple[float, float, float]:
     """The weighted innovation at channel `t`, and the next state."""
     innovation = value - level
     return gains[t, 2] * innovation, (level + slope) + gains[t, 0] * innovation, slope + gains[t, 1] * innovation
 
 
 @inlined
-def step_back(gains: np.ndarray, t: int, innovation: float, p: float, q: float) -> tuple[float, float, float]:
+def step_back(gains: np.ndarray, t: Index, innovation: float, p: float, q: float) -> tuple[float, float, float]:
     """The residual at channel `t`, and the adjoint of the state before it."""
     residual = (innovation + gains[t, 1] * q) + gains[t, 0] * p
     return residual, p - residual, q + p

@@ -40,7 +40,7 @@ def _spread(contrast: np.ndarray, box: int) -> np.ndarray:
     for j, channel in enumerate(channels):
         magnitudes[j] = abs(contrast[channel])
         total += magnitudes[j]
-    spread = local_spread(channels, magnitudes, np.int64(_SPREAD_WINDOW), len(contrast))
+    spread = local_spread(channels, magnitudes, _SPREAD_WINDOW, len(contrast))
     for t in range(len(spread)):  # counts among zeros have no robust spread
         spread[t] = max(spread[t], 0.03 * total / max(len(channels), 1), 1e-9)
     return spread

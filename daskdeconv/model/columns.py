@@ -51,7 +51,7 @@ def make_tiles(grid: Grid, budget: int = TABLE_BYTES) -> Tiles:
     channels, edges = np.arange(len(grid.mz)), np.arange(0, len(grid.mz), TILE)
     first = np.minimum.reduceat(grid.start - channels, edges)
     row = np.r_[0, np.cumsum(np.maximum.reduceat(grid.stop - channels, edges) - first)]
-    kept = np.searchsorted(row * TILE * 8, budget, "right") - 1
+    kept = int(np.searchsorted(row * TILE * 8, budget, "right")) - 1
     tiles = Tiles(first, row, np.empty((row[kept], TILE)))
     _fill_table(grid, tiles, kept)
     return tiles
@@ -95,7 +95,9 @@ def correlate_within(grid: Grid, tiles: Tiles, signal: np.ndarray, wanted: np.nd
     for i in range(n):
         inside[i] = signal[i]
     spare = np.empty((margin, TILE))
-    for tile in np.flatnonzero(wanted):
+    for tile in range(count):
+        if not wanted[tile]:
+            continue
         begin, end = tiles.row[tile], tiles.row[tile + 1]
         if end <= len(tiles.table):
             diagonals = tiles.table[begin:end]

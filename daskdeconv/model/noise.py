@@ -49,7 +49,7 @@ def noise_level(y: np.ndarray, observed: np.ndarray, binning: int, floor: np.nda
         before, here, after = t, t + np.uint64(1), t + np.uint64(2)
         channels[count], magnitudes[count] = at, abs(y[before] - 2 * y[here] + y[after])
         count += observed[before] & observed[here] & observed[after]
-    level = local_spread(channels[:count], magnitudes[:count], np.int64(_LEVEL_WINDOW), bins)
+    level = local_spread(channels[:count], magnitudes[:count], _LEVEL_WINDOW, bins)
     for at in range(bins):
         level[at] = max(level[at] * (6 * binning) ** -0.5, floor[at])
     return level
@@ -62,7 +62,7 @@ def _coloured(problem: Problem, c: np.ndarray, usable: np.ndarray, level: np.nda
     for t in samples:
         channels[count], magnitudes[count] = t, abs(c[t]) / (norms[t] * level[t])
         count += usable[t]
-    noise = local_spread(channels[:count], magnitudes[:count], np.int64(_COLOUR_WINDOW), n)
+    noise = local_spread(channels[:count], magnitudes[:count], _COLOUR_WINDOW, n)
     correction, least, most = 1.0, _WHITE / 4, np.inf
     if count < 2 * _COLOUR_WINDOW:  # few values: believe only the part that chance does not explain
         excess = np.log(max(trimmed_spread(magnitudes[:count]) / _WHITE, 1e-3))
@@ -102,7 +102,7 @@ def _looks_white(y: np.ndarray, observed: np.ndarray) -> bool:
     near, far, count = np.empty(len(y)), np.empty(len(y)), 0
     for t in range(2, len(y) - 2):
         near[count], far[count] = abs(y[t - 1] - 2 * y[t] + y[t + 1]), abs(y[t - 2] - 2 * y[t] + y[t + 2])
-        count += observed[t - 2 : t + 3].all()
+        count += bool(observed[t - 2 : t + 3].all())
     return trimmed_spread(far[:count]) < _WHITE_RATIO * trimmed_spread(near[:count])
 
 

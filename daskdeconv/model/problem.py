@@ -2,7 +2,7 @@
 
 import threading
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from daskdeconv.model.limits import sigma_in_channels
 from daskdeconv.model.shapes import FWHM_PER_SIGMA, fwhm_at
 from daskdeconv.settings import Settings, Shape
 
-_MIN_BINNED_SIGMA = 1.15
+_TYPICAL_BINNED_SIGMA = 1.1
+_LEAST_BINNED_SIGMA = 0.92
 _MIN_BINS = 256  # a short spectrum is quick anyway, and needs all its channels to tell its noise
 _BINNED_REACH = 0.8  # a search needs less of the tails than the final heights do
 _CACHED_PROBLEMS = 3
@@ -49,7 +50,7 @@ def _column_norms(grid: Grid, filter: Filter) -> np.ndarray:
     norms = np.empty(n)
     for lane in range(min(n, TILE * TILE)):  # far apart, so that no time goes into overlaps
         channels = np.arange(lane, n, TILE * TILE)
-        gram = make_gram(filter, make_columns(grid, channels, grid.mz[channels], np.int64(1)))
+        gram = make_gram(filter, make_columns(grid, channels, grid.mz[channels], 1))
         for j, channel in enumerate(channels):
             norms[channel] = np.sqrt(max(gram.near[gram.diagonal[j]], 1e-30))
     return norms
@@ -61,8 +62,9 @@ def bin_size(mz: np.ndarray, settings: Settings) -> int:
     if not (settings.refine and settings.debias) or np.abs(np.diff(np.log(steps))).max() > np.log(1.5):
         return 1
     sharpest_flank = 2 * min(1, tail := (settings.shape or Shape()).tail) / (1 + tail)
-    narrowest = sigma_in_channels(mz, fwhm_at(settings, mz)).min() * sharpest_flank**0.5
-    return max(1, min(int(narrowest / _MIN_BINNED_SIGMA), len(mz) // _MIN_BINS))
+    sigma = sigma_in_channels(mz, fwhm_at(settings, mz)) * sharpest_flank**0.5
+    size = min(np.median(sigma) / _TYPICAL_BINNED_SIGMA, sigma.min() / _LEAST_BINNED_SIGMA, len(mz) / _MIN_BINS)
+    return max(1, int(size))
 
 
 @lru_cache(_CACHED_PROBLEMS)
@@ -84,7 +86,7 @@ def _cached_problem(axis: bytes, settings: Settings, binning: int, searched: boo
 
 def problem_for(mz: np.ndarray, settings: Settings, binning: int = 1, *, searched: bool = True) -> Problem:
     """The shared problem. Unless it is `searched` for peaks, it goes without the tables that only a search needs."""
-    boundary = "free" if settings.boundary == "free" else "pinned"
+    boundary: Literal["free", "pinned"] = "free" if settings.boundary == "free" else "pinned"
     matrices = Settings(
         fwhm=settings.fwhm, shape=settings.shape, mu=settings.mu, order=settings.order, boundary=boundary
     )

@@ -113,9 +113,14 @@ def _advance(peaks: _Peaks, fwhm: np.ndarray, heights: np.ndarray, steps: np.nda
         damping[j] = min(max(10 * damping[j], 0.1), 10.0) if overshot else max(damping[j] / 3, _MIN_DAMPING)
         last_step[j] = min(max(steps[j], -_MAX_STEP), _MAX_STEP)
         moved[j] += last_step[j] * fwhm[j]
-    for j in np.flatnonzero(drop):
+    for j in range(k):
         i = j - 1 if j == k - 1 or (j > 0 and apex[j] - apex[j - 1] < apex[j + 1] - apex[j]) else j + 1
-        if i >= 0 and abs(apex[i] - apex[j]) < _MERGE_DISTANCE * fwhm[j] and heights[i] > abs(heights[j]) / 2:
+        if (
+            drop[j]
+            and i >= 0
+            and abs(apex[i] - apex[j]) < _MERGE_DISTANCE * fwhm[j]
+            and heights[i] > abs(heights[j]) / 2
+        ):
             share = max(heights[j] / (heights[i] + abs(heights[j])), -0.2)
             moved[i], last_step[i], damping[i] = moved[i] + share * (moved[j] - moved[i]), 0.0, _MIN_DAMPING
     kept = np.flatnonzero(~drop)
@@ -144,7 +149,7 @@ def refine(
     for turn in range(_MAX_STEPS):
         apex, k = peaks.apex, len(peaks.apex)
         channels = channels_below(grid.mz, apex)
-        columns = make_columns(grid, channels, apex, np.int64(2))
+        columns = make_columns(grid, channels, apex, 2)
         gram, ridge = make_gram(problem.filter, columns), np.zeros(2 * k)
         for j in range(k):
             ridge[2 * j] = 1e-9 * entry(gram, 2 * j, 2 * j)

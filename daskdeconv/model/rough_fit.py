@@ -14,6 +14,7 @@ _MAX_STEP = 0.15  # in FWHM, as is the next
 _LEAST_DISTANCE = 0.25
 _DAMPING = 1e-4
 _HYSTERESIS = 0.8
+_CLEAR = 1.3  # a new peak nearer to the bar than this makes no difference to the noise
 
 
 class RoughFit(NamedTuple):
@@ -39,7 +40,7 @@ def _summits(problem: Problem, c: np.ndarray, bar: np.ndarray) -> np.ndarray:
 
 @kernel
 def revised_apexes(problem: Problem, fit: RoughFit, c: np.ndarray, bar: np.ndarray) -> tuple[np.ndarray, int]:
-    """The apexes of `fit` that still clear the bar, with new ones from `c`; and how many have come or gone."""
+    """The apexes of `fit` that still clear the bar, with new ones from `c`; and how many changes matter."""
     summits, k = _summits(problem, c, bar), len(fit.apexes)
     channels = channels_below(problem.grid.mz, summits)
     merged, count, old, new, changes = np.empty(k + len(summits)), 0, 0, 0, 0
@@ -49,7 +50,8 @@ def revised_apexes(problem: Problem, fit: RoughFit, c: np.ndarray, bar: np.ndarr
         kept = is_new or fit.heights[old] * problem.norms[channel] > _HYSTERESIS * bar[channel]
         kept &= count == 0 or apex - merged[count - 1] > _LEAST_DISTANCE * problem.grid.fwhm[channel]
         merged[count] = apex
-        count, changes, old, new = count + kept, changes + (kept == is_new), old + (not is_new), new + is_new
+        changes += kept and c[channel] > _CLEAR * bar[channel] * problem.norms[channel] if is_new else not kept
+        count, old, new = count + kept, old + (not is_new), new + is_new
     return merged[:count], changes
 
 
@@ -58,7 +60,7 @@ def rough_fit(problem: Problem, signal: Signal, apexes: np.ndarray) -> RoughFit:
     """One Gauss-Newton step in all heights and positions."""
     grid, k = problem.grid, len(apexes)
     channels = channels_below(grid.mz, apexes)
-    columns = make_columns(grid, channels, apexes, np.int64(2))
+    columns = make_columns(grid, channels, apexes, 2)
     gram, ridge = make_gram(problem.filter, columns), np.empty(2 * k)
     for j in range(2 * k):
         ridge[j] = _DAMPING * entry(gram, j, j) * (1 if j % 2 else 1e-3)

@@ -63,7 +63,7 @@ def _scaled(filter: Filter, spectrum: np.ndarray, pins: np.ndarray) -> _Scaled:
     intercept, slope = (pins[0], (pins[1] - pins[0]) / (n - 1)) if filter.pinned else (spectrum[observed.argmax()], 0.0)
     for t in range(n):
         y[t] = spectrum[t] - (intercept + slope * t) if observed[t] else 0.0
-    scale = largest(y, np.bool_(True))
+    scale = largest(y, True)
     if scale < 1e-300:
         scale = max(abs(intercept), 1e-300)
     inverse = 1 / scale
@@ -99,7 +99,7 @@ def _finish(
     y, observed, filter = scaled.y, scaled.observed, scaled.filter
     violation = 0.0
     while True:
-        columns = make_columns(grid, channels_below(grid.mz, apexes), apexes, np.int64(1))
+        columns = make_columns(grid, channels_below(grid.mz, apexes), apexes, 1)
         if rules.debias:
             heights, residual, violation = stage_two(filter, y, columns, make_gram(filter, columns))
         else:
@@ -167,7 +167,7 @@ def fit_batch(
 @kernel
 def heights_batch(problem: Problem, apexes: np.ndarray, spectra: np.ndarray, pins: np.ndarray) -> np.ndarray:
     """Stage two on the same rising `apexes` in each of `spectra`. NaN where it cannot be solved."""
-    columns = make_columns(problem.grid, channels_below(problem.grid.mz, apexes), apexes, np.int64(1))
+    columns = make_columns(problem.grid, channels_below(problem.grid.mz, apexes), apexes, 1)
     shared, heights = make_gram(problem.filter, columns), np.full((len(spectra), len(apexes)), np.nan)
     for row in range(len(spectra)):
         if _status_of(spectra[row]) == Status.SOLVED.value:

@@ -44,14 +44,14 @@ class SpectrumFit:
 
 
 def _checked_intensity(intensity: ArrayLike) -> np.ndarray:
-    given = np.ma.asarray(intensity)
+    given = np.asanyarray(intensity)
     if given.ndim != 1 or given.dtype.kind not in "fiu":
         raise InputError(
             f"intensity must be one spectrum of real numbers, not {given.dtype} of shape {given.shape}. "
             "Use deconvolve for many spectra."
         )
     check_length(len(given))
-    y = given.astype(np.float64).filled(np.nan)
+    y = np.ma.filled(given.astype(np.float64), np.nan)
     if np.any(np.abs(y) > MAX_INTENSITY):
         raise InputError(f"The spectrum holds infinite values, or ones above {MAX_INTENSITY:g}. Set them to NaN.")
     if np.isnan(y).sum() > MAX_MISSING * len(y):
