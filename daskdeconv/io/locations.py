@@ -20,7 +20,7 @@ PathOrUrl = str | os.PathLike[str]
 _USER = re.compile(r"(?<=://)([^/\s@:]*:[^\s]*?|[^/\s]*)@(?=[^/\s@]*(?:[/\s]|$))")
 _QUERY = re.compile(r"(://[^\s?]*)\?([^\s'\"=]*=[^\s'\"]*)")
 _SECRET_NAME = re.compile(r"key|secret|token|passw|passphrase|credential|auth|connection_string|cookie|sig", re.I)
-_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
+_PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 
 
 def redact(text: str, storage_options: Mapping[str, Any] | None = None) -> str:
@@ -168,8 +168,8 @@ def locate(location: PathOrUrl | Location, storage_options: Mapping[str, Any] | 
     try:
         fs, path = fsspec.url_to_fs(text, **(options or {}))
     except ImportError as error:
-        extra = _EXTRAS.get(last.partition("://")[0])
-        remedy = f"Run: pip install 'daskdeconv[{extra}]'" if extra else str(error)
+        package = _PACKAGES.get(last.partition("://")[0])
+        remedy = f"Run: pip install {package}" if package else str(error)
         raise InputError(f"{redact(text)} needs a package that is not installed. {remedy}") from None
     except Exception as error:
         cause = redact(str(error), options).rstrip(".")

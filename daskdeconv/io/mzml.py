@@ -62,7 +62,7 @@ def _decoder() -> Any:
     try:
         from pyteomics.auxiliary import BinaryDataArrayTransformer
     except ImportError:
-        raise InputError("mzML needs a package that is not installed. Run: pip install 'daskdeconv[mzml]'") from None
+        raise InputError("mzML needs a package that is not installed. Run: pip install pyteomics") from None
     return BinaryDataArrayTransformer()
 
 

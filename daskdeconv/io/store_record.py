@@ -66,7 +66,7 @@ def read_record(objects: Objects) -> Record | None:
     if (found := attributes.pop(FORMAT)) != FORMAT_VERSION:
         raise InputError(
             f"{objects.location} has the store format {found!r}, and this version knows only {FORMAT_VERSION}. "
-            "Run: pip install --upgrade daskdeconv"
+            "Upgrade daskdeconv."
         )
     try:
         return Record(sizes=dict(attributes.pop("sizes")), **attributes)

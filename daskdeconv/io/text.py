@@ -23,6 +23,7 @@ LARGE_BYTES = 2**22  # past which a file must start like a spectrum to be read a
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is white space; the comma is last, since it may be a decimal mark
 _COMMENT = re.compile(r"#|//|%|!")
 _SPELLINGS = str.maketrans("\u2212\u2013\u2019\u201c\u201d", '--\'""', "\ufeff\u200b")
+_NO_VALUE = re.compile(r"|n/?a|nan|null|none|[-?.]+", re.IGNORECASE)
 _MZ_TITLE = re.compile(r"m\s*/\s*[zq]|\bm[._]?z\b|\bmass|\bda\b", re.IGNORECASE)
 _INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b", re.IGNORECASE)
 
@@ -163,7 +164,8 @@ def _find_table(lines: list[str], file: Location, fewest: int, notes: list[str])
     # A lone whole number above the table is its length. Any other line with a number at its edge may be a broken row.
     for row in rows[max(start - 1, 0) : start] + rows[stop : stop + 1]:
         is_length = row.line < rows[start].line and "".join(row.fields).isdigit() and len(row.fields) == 1
-        suspects = row.fields if titled and titled.line < row.line < rows[start].line else row.fields[:1]
+        below_titles = titled and titled.line < row.line < rows[start].line
+        suspects = row.fields if below_titles or _NO_VALUE.fullmatch(row.fields[0]) else row.fields[:1]
         if any(map(NUMBER.fullmatch, suspects)) and not is_length and row.fields != ["0", "1"]:
             notes.append(f"Line {row.line} of {file.name} has a number, but is not a whole row. It is left out.")
     body = [row for row in rows[start:stop] if row.fields != heading]  # each printed page repeats the titles

@@ -19,7 +19,7 @@ _TYPICAL_BINNED_SIGMA = 1.1
 _LEAST_BINNED_SIGMA = 0.92
 _MIN_BINS = 256  # a short spectrum is quick anyway, and needs all its channels to tell its noise
 _BINNED_REACH = 0.8  # a search needs less of the tails than the final heights do
-_CACHED_PROBLEMS = 3
+_CACHED_PROBLEMS = 6  # a fit uses one on the channels and one on bins
 _LOCK = threading.Lock()
 
 

@@ -49,7 +49,7 @@ def from_toml(text: str) -> list[Step]:
     if version != FORMAT_VERSION:
         raise InputError(
             f"The file has the version {version!r}, and this daskdeconv knows only {FORMAT_VERSION}. "
-            "Correct it, or run: pip install --upgrade daskdeconv"
+            "Correct it, or upgrade daskdeconv."
         )
     tables = document.get("steps")
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):

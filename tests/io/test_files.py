@@ -161,7 +161,7 @@ def test_broken_mzml_is_refused(old, new, cause, tmp_path):
 
 def test_mzml_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyteomics.auxiliary", None)
-    with pytest.raises(InputError, match=r"daskdeconv\[mzml\]"):
+    with pytest.raises(InputError, match=r"pip install pyteomics"):
         open_cube(write_mzml(tmp_path / "a.mzML", SPECTRA))
 
 

@@ -1,0 +1,42 @@
+# Each target makes the environment that it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+BENCHMARKS := speed end_to_end scale accuracy ions imzml whittaker
+
+.PHONY: demo test lint docs bench wheel-check kernels
+
+demo: .venv/.core
+	$(BIN)/daskdeconv demo
+
+test: .venv/.dev kernels
+	$(BIN)/pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
+
+bench: .venv/.bench
+	@set -e; for name in $(BENCHMARKS); do echo; echo "# $$name"; $(BIN)/python -m benchmarks.$$name; done
+
+wheel-check: .venv/.dev
+	bash .ci/check-wheel $(BIN)/python
+
+# Once, so that the test processes do not each compile them.
+kernels: .venv/.dev
+	$(BIN)/python -c "from daskdeconv.model.fitting import compile_kernels; compile_kernels()"
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,56 @@
+"""What earlier releases stored must open, whole. The files in `releases/` are never regenerated."""
+
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskdeconv
+
+RELEASES = Path(__file__).parent / "releases"
+
+
+@pytest.fixture
+def stores(tmp_path):
+    with zipfile.ZipFile(RELEASES / "stores-1.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+def test_a_result_of_format_1_opens_with_plain_xarray(stores):
+    with warnings.catch_warnings(action="error"):
+        result, ions, summary = (xr.open_zarr(stores / "result.zarr", group=g) for g in (None, "ions", "summary"))
+    assert result["status"].values.tolist() == [[1, 0, 0], [0, 0, 0]]
+    np.testing.assert_allclose(result["baseline"][1], 20, atol=0.5)
+    np.testing.assert_allclose(ions["height"][1], [[40, 80]] * 3, atol=0.5)
+    np.testing.assert_allclose(summary["mean_baseline"], 20, atol=0.5)
+
+
+def test_a_result_of_format_1_gives_its_table_exports_and_report(stores):
+    table = daskdeconv.peak_table(xr.open_zarr(stores / "result.zarr")).compute()
+    np.testing.assert_allclose(table[["mz", "height"]], [[1010, 40], [1025, 80]] * 5, atol=0.5)
+    daskdeconv.export(stores / "result.zarr", stores / "features.csv", features=True)
+    assert len((stores / "features.csv").read_text().splitlines()) == 6
+    assert "1025" in Path(daskdeconv.write_report(stores / "result.zarr")).read_text("utf-8")
+
+
+def test_a_cube_of_format_1_opens(stores):
+    cube = daskdeconv.open_cube(stores / "cube.zarr")
+    assert dict(cube.sizes) == {"y": 2, "x": 3, "mz": 200}
+    assert cube[1].idxmax("mz").values.tolist() == [1025] * 3
+
+
+def test_a_pipeline_of_format_1_loads():
+    steps = daskdeconv.steps
+    assert daskdeconv.Pipeline.load(RELEASES / "pipeline-1.toml") == daskdeconv.Pipeline(
+        steps.Crop(1000, 1040),
+        steps.Smooth(2.0),
+        steps.Transform("sqrt"),
+        steps.Normalize("tic"),
+        steps.Align(),
+        steps.Deconvolve(fwhm=[(1000, 1), (1040, 1.5)], shape="lorentzian=0.3,tail=1.6", snr=5, boundary=(1, 2)),
+        steps.IonImages(),
+    )
