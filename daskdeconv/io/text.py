@@ -23,7 +23,7 @@ LARGE_BYTES = 2**22  # past which a file must start like a spectrum to be read a
 _SEPARATORS = ("\t", ";", "|", None, ",")  # None is white space; the comma is last, since it may be a decimal mark
 _COMMENT = re.compile(r"#|//|%|!")
 _SPELLINGS = str.maketrans("\u2212\u2013\u2019\u201c\u201d", '--\'""', "\ufeff\u200b")
-_NO_VALUE = re.compile(r"|n/?a|nan|null|none|[-?.]+", re.IGNORECASE)
+_NO_VALUE = re.compile(r"n/?a|nan|null|none|[-?.]+", re.IGNORECASE)
 _MZ_TITLE = re.compile(r"m\s*/\s*[zq]|\bm[._]?z\b|\bmass|\bda\b", re.IGNORECASE)
 _INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b", re.IGNORECASE)
 

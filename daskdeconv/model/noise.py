@@ -26,7 +26,7 @@ _PEAK_MARGIN = 2.3  # in sigma: this near to a fitted peak, the residual is smal
 _BAR = 4.5
 _USUAL = (_BAR, 0.0)
 _FIRST = (1.2, 0.0)  # the peaks are all still in that noise
-_HUNTING = (0.7, 9.0)  # while crowded peaks pass for noise
+_HUNTING = (0.4, 6.0)  # while crowded peaks pass for noise
 _AS_WHITE = (0.0, 3.0)  # in a spectrum that is too short to tell peaks from colour
 
 _SHORT = 100  # samples
@@ -35,7 +35,7 @@ _STRONG_COLOUR = 8.0
 _CROWDED_SKEW = 0.3
 _SKEW_ERROR = 8.0  # over the root of the number of samples
 _FEW_SAMPLES = 0.1
-_FEW_PEAKS = 0.05
+_FEW_PEAKS, _FEW_CROWDED_PEAKS = 0.05, 0.01  # the share of the peaks whose change is not worth another round
 _MAX_ROUNDS = 14
 
 
@@ -133,7 +133,7 @@ def measure_noise(
         model_error = ripple(problem, signal, unexplained if turn else np.zeros(len(noise)))
         allow_for_bend(model_error, problem, fit.residual)
         apexes, changes = revised_apexes(problem, fit, unexplained, _bar(noise, level, model_error, rule))
-        if changes <= _FEW_PEAKS * len(apexes) and turn >= hunt_until:
+        if changes <= (_FEW_PEAKS if hunt_until < 0 else _FEW_CROWDED_PEAKS) * len(apexes) and turn >= hunt_until:
             break
         fit = rough_fit(problem, signal, apexes)
         unexplained = correlate(problem.grid, problem.tiles, fit.residual)

@@ -40,7 +40,6 @@ def s3(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         server = S3Server()
-        server.fs.mkdir("lab")
         server.fs.put(f"{folder}/", "lab/day", recursive=True)
         yield server
         server.close()

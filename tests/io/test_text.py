@@ -145,7 +145,7 @@ def test_a_large_file_of_another_kind_is_refused_at_once(size, cause, tmp_path):
         read_columns(tmp_path / "huge.txt")
 
 
-@pytest.mark.parametrize("cell", ["n/a", "NA", "-", ""])
+@pytest.mark.parametrize("cell", ["n/a", "NA", "-"])
 def test_a_first_row_with_no_mz_is_left_out_with_a_note(tmp_path, cell):
     values, notes = parse(tmp_path, f"{cell},12.5\n{PLAIN}")
     assert_array_equal(values, ROWS)

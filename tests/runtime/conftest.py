@@ -43,7 +43,6 @@ def s3_server():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         server = S3Server()
-        server.fs.mkdir("lab")
         yield server
         server.close()
 

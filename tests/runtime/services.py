@@ -89,6 +89,7 @@ class S3Server:
             "FSSPEC_S3_ENDPOINT_URL": self.endpoint,
         }
         threading.Thread(target=self._server.serve_forever, daemon=True).start()
+        self.fs.makedirs("lab", exist_ok=True)  # all of moto's servers in a process share their buckets
 
     def _answer(self, request, respond):
         fault = self.fault

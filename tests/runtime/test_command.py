@@ -165,7 +165,8 @@ def test_the_object_store_workflow(uploaded, s3):
 def slurm(tmp_path):
     """The variables of a machine on which SLURM's commands run their job at once, right here."""
     scripts = {
-        "sbatch": 'setsid bash "$1" >>jobs.log 2>&1 </dev/null & echo "Submitted batch job $!"',
+        # As the real one, it has read the script by the time it returns.
+        "sbatch": 'job=$(cat "$1"); setsid bash -c "$job" >>jobs.log 2>&1 </dev/null & echo "Submitted batch job $!"',
         "scancel": 'kill -- "-$1"',
         "srun": 'shift; exec "$@"',
         "daskdeconv": f'exec "{sys.executable}" -m daskdeconv "$@"',
