@@ -1,4 +1,4 @@
-"""A bounded sample of a cube's spectra, which is the same however the cube is chunked."""
+"""A bounded sample of a cube's spectra, which is the same however the cube is chunked or transposed."""
 
 from collections.abc import Iterator
 
@@ -12,6 +12,7 @@ _MAX_SPECTRA = 128
 _MIN_SPECTRA = 4
 _RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
 _MAX_TRIES = 12
+_MAX_FRUITLESS_TRIES = 100  # a small section on a large slide takes finding
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -21,7 +22,7 @@ def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
         yield np.arange(pixels)
         return
     runs, per_draw, drawn = -(-pixels // _RUN), max(wanted // _RUN, 1), np.empty(0, int)
-    for turn in range(_MAX_TRIES):
+    for turn in range(_MAX_FRUITLESS_TRIES):
         # Steps of the golden ratio never fall into step with the rows of an image.
         fractions = (0.5 + _GOLDEN_RATIO * np.arange(turn * per_draw, (turn + 1) * per_draw)) % 1
         fresh = np.setdiff1d((fractions * runs).astype(int), drawn)
@@ -46,13 +47,14 @@ def _read(cube: xr.DataArray, pixels: np.ndarray) -> np.ndarray:
 
 def sample_spectra(cube: xr.DataArray) -> np.ndarray:
     """Measured spectra of a checked cube, as (spectra, channels). There may be none."""
+    cube = cube.transpose(*sorted(cube.dims[:-1], key=str, reverse=True), "mz")  # as (z, y, x), whatever its order
     channels = cube.sizes["mz"]
     wanted = int(np.clip(_SAMPLE_VALUES // channels, _MIN_SPECTRA, _MAX_SPECTRA))
     found = [np.empty((0, channels), cube.dtype)]
-    for pixels in _draws(cube.size // channels, wanted):
+    for tries, pixels in enumerate(_draws(cube.size // channels, wanted), 1):
         if len(pixels):
             spectra = _read(cube, pixels)
             found.append(spectra[~np.isnan(spectra).all(axis=1)])
-        if sum(map(len, found)) >= wanted / 2:
+        if sum(map(len, found)) >= (wanted / 2 if tries < _MAX_TRIES else 1):
             break
     return np.concatenate(found)[:wanted]

@@ -36,7 +36,7 @@ def width_knots(survey: Survey, mz: np.ndarray) -> list[tuple[float, float]]:
     if np.sum(survey.error**-2) < _MAX_ERROR**-2:
         raise InputError(
             "The peak width cannot be estimated: the sampled spectra have no clear, isolated peak that is wider "
-            "than a channel. Give fwhm, the peak width in m/z units."
+            "than a channel, or were not measured. Give fwhm, the peak width in m/z units."
         )
     variance = survey.error**2 + _NATURAL_SCATTER**2
     if weighted_median(survey.fwhm, 1 / variance) < _MIN_FWHM:

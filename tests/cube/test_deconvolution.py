@@ -113,18 +113,23 @@ def test_the_table_refuses_what_is_unfinished_or_no_result(expected):
         peak_table(expected.drop_attrs())
 
 
+def test_the_sample_of_a_large_image_does_not_depend_on_its_order_or_chunks():
+    image = xr.DataArray(np.random.default_rng(0).random((30, 41, 9)), dims=("y", "x", "mz"))
+    np.testing.assert_array_equal(sample_spectra(image.transpose("x", "y", "mz").chunk(7)), sample_spectra(image))
+
+
 def test_the_sample_is_bounded_and_finds_a_small_section_on_a_large_slide():
     reads = []
 
     def block(block_id=None):
         reads.append(block_id)
-        return np.full((1, 100, 50), 1.0 if 400 <= block_id[0] < 430 else np.nan)
+        return np.full((1, 100, 50), 1.0 if 400 <= block_id[0] < 403 else np.nan)
 
     data = da.map_blocks(block, chunks=((1,) * 1000, (100,) * 10, (50,)), meta=np.empty((0, 0, 0)))
     sample = sample_spectra(xr.DataArray(data, dims=("y", "x", "mz")))
     assert 0 < len(sample) <= 128
     assert (sample == 1).all()
-    assert len(reads) < 400
+    assert len(reads) < 2000
 
 
 @pytest.mark.parametrize(
