@@ -156,7 +156,7 @@ def _settle_locally(
 ) -> Spikes:
     """Rounds that revisit only the regions that still change, and hold the others. `rest` is `y - L x`."""
     grid, gradient = problem.grid, np.empty(len(rest))
-    for turn in range(_LOCAL_ROUNDS):
+    for _ in range(_LOCAL_ROUNDS):
         unsettled = _unsettled_tiles(grid, spikes)
         moving = np.flatnonzero(unsettled[spikes.channels // TILE])
         if not len(moving):
@@ -165,7 +165,7 @@ def _settle_locally(
         columns = make_columns(grid, channels, grid.mz[channels], 1)
         rest = without_peaks(rest, columns, -x)
         rhs = project(columns, residual_of(problem.filter, rest, columns, np.zeros(len(x)))) - penalty[channels]
-        safe = len(x) < _FEW_COLUMNS or turn >= _LOCAL_ROUNDS // 2
+        safe = len(x) < _FEW_COLUMNS
         _descend(make_gram(problem.filter, columns), np.arange(len(x)), ridge, rhs, x, safe)
         products = correlate_within(grid, problem.tiles, residual_of(problem.filter, rest, columns, x), unsettled)
         rest = without_peaks(rest, columns, x)

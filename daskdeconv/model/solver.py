@@ -16,6 +16,10 @@ from daskdeconv.model.result import Status
 from daskdeconv.model.search import Rules, search
 
 
+# A smaller KKT residual is all rounding, which differs between processors and would make equal results unequal.
+_ROUNDING = 1e-13
+
+
 class Solution(NamedTuple):
     """The fit of one spectrum, but for its baseline."""
 
@@ -141,7 +145,7 @@ def _fit(
     for j, channel in enumerate(channels):
         at = min(channel // problem.binning, len(found.noise) - 1)
         snr[j], heights[j] = heights[j] * problem.norms[at] / found.noise[at], heights[j] * scale
-    violation = max(violation, found.kkt_residual)
+    violation = max(violation, found.kkt_residual, _ROUNDING)
     status = Status.SOLVED.value if violation <= CONVERGED else Status.NOT_CONVERGED.value
     noise = found.noise.sum() / len(found.noise) * np.sqrt(problem.binning) * scale
     rms = np.sqrt(dot(residual, residual) / (len(mz) - scaled.missing)) * scale
