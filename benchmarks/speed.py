@@ -92,20 +92,17 @@ def against_the_papers_solver(mz: np.ndarray, spectra: np.ndarray, repeats: int)
 
 
 def growth(channels: int, count: int, repeats: int) -> None:
-    def simulated(length: int, sigma: tuple[float, float], count: int = count) -> Callable[[], object]:
+    def simulated(length: int, sigma: tuple[float, float]) -> Callable[[], object]:
         scene = simulate_spectra(spectra=count, channels=length, peaks=length * 120 // 20_000, sigma=sigma)
         return job(scene.mz, scene.intensity)
 
     usual = simulated(channels, (3.5, 7))
     show(
-        f"ten times the channels, from {channels:,}",
+        "ten times the channels",
         compare(simulated(10 * channels, (3.5, 7)), usual, repeats),
         count,
         "at most 12",
     )
-    if channels >= 20_000:  # both past the size of the processor's cache
-        compared = compare(simulated(50 * channels, (3.5, 7), 4), simulated(5 * channels, (3.5, 7), 4), repeats)
-        show(f"ten times the channels, from {5 * channels:,}", compared, 4, "none")
     show("peaks four times as wide", compare(simulated(channels, (14, 28)), usual, repeats), count, "at most 2")
 
 

@@ -86,11 +86,13 @@ def typical_island(y: np.ndarray) -> float:
 
 
 def find_candidates(y: np.ndarray, most: int) -> Candidates:
-    """The `most` significant summits of a spectrum that has no missing channel and a range of about 1."""
+    """At `most` so many of the clearest summits of a spectrum that has no missing channel and a range of about 1."""
     strongest, box, significance = _best_scale(y, _BOXES[len(y) >= 5 * _BOXES])
     channels = _summits(strongest, box, significance)
     if event := typical_island(y * (y > SPECK)):  # most are single detector events, which are narrower than peaks
         tall = y[channels] > _MIN_SIGNIFICANCE * event
         channels = channels[tall] if tall.any() else channels
-    channels = channels[np.argsort(-significance[channels], kind="stable")[:most]]
+    # The very strongest of many are mostly pairs, so a large share is thinned out evenly instead.
+    clear = channels[np.argsort(-significance[channels], kind="stable")[: max(most, len(channels) // 3)]]
+    channels = np.sort(clear)[np.linspace(0, len(clear) - 1, min(most, len(clear))).astype(int)]
     return Candidates(channels, _FWHM_PER_BOX * box[channels], significance[channels])
