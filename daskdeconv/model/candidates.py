@@ -86,7 +86,7 @@ def typical_island(y: np.ndarray) -> float:
 
 
 def find_candidates(y: np.ndarray, most: int) -> Candidates:
-    """At `most` so many of the clearest summits of a spectrum that has no missing channel and a range of about 1."""
+    """Up to `most` clear summits of a spectrum that has no missing channel and a range of about 1."""
     strongest, box, significance = _best_scale(y, _BOXES[len(y) >= 5 * _BOXES])
     channels = _summits(strongest, box, significance)
     if event := typical_island(y * (y > SPECK)):  # most are single detector events, which are narrower than peaks

@@ -47,6 +47,24 @@ def _binned(values: np.ndarray, size: int) -> np.ndarray:
 
 
 @kernel
+def _threshold(problem: Problem, snr: float, noise: np.ndarray, empty: np.ndarray) -> np.ndarray:
+    """What a peak's height times its norm must exceed. Where the spectrum is `empty`, that is its whole range."""
+    threshold = np.empty(len(noise))
+    for t in range(len(noise)):
+        threshold[t] = snr * noise[t] + (problem.norms[t] if empty[t] else 0.0)
+    return threshold
+
+
+@kernel
+def _penalty(problem: Problem, threshold: np.ndarray, least: np.ndarray, refined: bool) -> np.ndarray:
+    share = _SHORT_PROPOSAL_SHARE if len(problem.samples) < _SHORT else _PROPOSAL_SHARE
+    penalty = np.empty(len(threshold))
+    for t in range(len(threshold)):
+        penalty[t] = max((share if refined else 1.0) * threshold[t], least[t]) * problem.norms[t]
+    return penalty
+
+
+@kernel
 def search(
     whole: Problem, problem: Problem, rules: Rules, raw: np.ndarray, y: np.ndarray, observed: np.ndarray
 ) -> Search:
@@ -64,16 +82,12 @@ def search(
     distrust_ends(noise, problem)
 
     refined = rules.refine and rules.debias
-    empty = is_empty(raw, whole.sigma, size)
-    share = 1.0 if not refined else _SHORT_PROPOSAL_SHARE if len(problem.samples) < _SHORT else _PROPOSAL_SHARE
-    threshold, penalty = np.empty(len(y)), np.empty(len(y))
-    for t in range(len(y)):
-        if rules.lambda1 < 0:
-            threshold[t] = rules.snr * noise[t] + (problem.norms[t] if empty[t] else 0.0)
-            penalty[t] = max(share * threshold[t], rules.snr * model_error[t]) * problem.norms[t]
-        else:
-            penalty[t] = rules.lambda1 / size
-            threshold[t] = penalty[t] / problem.norms[t]
+    if rules.lambda1 < 0:
+        threshold = _threshold(problem, rules.snr, noise, is_empty(raw, whole.sigma, size))
+        penalty = _penalty(problem, threshold, rules.snr * model_error, refined)
+    else:
+        penalty = np.full(len(y), rules.lambda1 / size)
+        threshold = penalty / problem.norms
     spikes, violation = stage_one(problem, signal, penalty, rules.lambda2 / size, guess)
     if refined:
         ends = whole.grid.mz[0], whole.grid.mz[-1]

@@ -15,7 +15,6 @@ from daskdeconv.model.reductions import dot, largest
 from daskdeconv.model.result import Status
 from daskdeconv.model.search import Rules, search
 
-
 # A smaller KKT residual is all rounding, which differs between processors and would make equal results unequal.
 _ROUNDING = 1e-13
 
