@@ -12,6 +12,7 @@ _HALF_SPAN = 2.0  # in FWHM
 _MIN_HALF_SPAN = 5.0
 _STEPS = 6
 _NUDGE = 1e-4
+_PAIR_EVIDENCE = 9.0  # the fall in the sum of squares, in variances of the noise
 
 
 class Windows(NamedTuple):
@@ -94,3 +95,25 @@ def shape_votes(windows: Windows, shape: Shape, fits: LocalFits) -> tuple[np.nda
     coefficients, errors, _ = _regress(windows, [*columns, wider, longer])
     height = np.maximum(_regress(windows, columns)[0][:, :1], 1e-12)
     return coefficients[:, -2:] / height, errors[:, -2:] / height
+
+
+def fit_as_pairs(windows: Windows, shape: Shape, fits: LocalFits) -> tuple[np.ndarray, np.ndarray]:
+    """The common width of two peaks in each window, and whether they fit clearly better than one lopsided peak."""
+    centres, fwhm = fits.centre + np.array([[-0.28], [0.28]]) * fits.fwhm, 0.56 * fits.fwhm
+    heights = np.ones_like(centres)
+    for _ in range(2 * _STEPS):
+        left, right = (_design(windows, shape, centre, fwhm)[1] for centre in centres)
+        widen = heights[0, :, np.newaxis] * left[2] + heights[1, :, np.newaxis] * right[2]
+        coefficients, _, residual = _regress(windows, [left[0], right[0], left[1], right[1], widen, *left[3:]])
+        found = np.maximum(coefficients[:, :2].T, 1e-12)
+        total = found.sum(axis=0)
+        centres = centres + np.clip(coefficients[:, 2:4].T / found, -0.1, 0.1) * fwhm
+        fwhm, heights = fwhm * np.exp(np.clip(coefficients[:, 4] / total, -0.1, 0.1)), found / total
+
+    offset, single = _design(windows, shape, fits.centre, fits.fwhm)
+    lopsided = (_regress(windows, [*single, single[1] * np.abs(offset)])[2] ** 2).sum(axis=1)
+    squares = (residual**2).sum(axis=1) + 1e-300
+    correlation = np.clip((residual[:, 1:] * residual[:, :-1]).sum(axis=1) / squares, 0, 0.9)
+    noise = squares / np.maximum(windows.used.sum(axis=1) - 7, 1) * (1 + correlation) / (1 - correlation)
+    distinct = (centres[1] - centres[0] > 0.7 * fwhm) & (heights.min(axis=0) > 0.2)
+    return fwhm, distinct & (lopsided - squares > _PAIR_EVIDENCE * noise)

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskdeconv.model.candidates import find_candidates, typical_island
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
-from daskdeconv.model.local_fits import LocalFits, Windows, cut_windows, fit_windows, shape_votes
+from daskdeconv.model.local_fits import LocalFits, Windows, cut_windows, fit_as_pairs, fit_windows, shape_votes
 from daskdeconv.settings import Shape
 
 _GROUP_SIZES = (1, 4, 16, 64, 256)
@@ -110,6 +110,13 @@ def _learn_shape(windows: Windows, fits: LocalFits) -> tuple[Shape, LocalFits]:
     return shape, fits
 
 
+def _resolved_widths(windows: Windows, shape: Shape, fits: LocalFits, chosen: np.ndarray) -> np.ndarray:
+    """The widths, with that of one peak wherever most spectra show two, for when no plain peaks outvote those."""
+    fwhm, is_pair = fit_as_pairs(windows, shape, fits)
+    same_place = (np.abs(fits.centre - fits.centre[:, np.newaxis]) < fits.fwhm[:, np.newaxis] / 2) & chosen
+    return np.where(2 * (same_place & is_pair).sum(axis=1) > same_place.sum(axis=1), fwhm, fits.fwhm)
+
+
 def survey_peaks(sample: np.ndarray, mz: np.ndarray, shape: Shape | None, fwhm: np.ndarray | None) -> Survey:
     """Measure the peaks of `sample`, and their shape unless it is given. `fwhm` per channel, if known, picks them."""
     spectra, best, most, best_error = _complete(sample), None, 0, np.inf
@@ -128,4 +135,5 @@ def survey_peaks(sample: np.ndarray, mz: np.ndarray, shape: Shape | None, fwhm: 
         return Survey(shape or Shape(), np.empty(0), np.empty(0), np.empty(0))
     shape, fits = _learn_shape(*best) if shape is None else (shape, best[1])
     chosen = _isolated(fits)
-    return Survey(shape, fits.centre[chosen], fits.fwhm[chosen], fits.error[chosen])
+    widths = _resolved_widths(best[0], shape, fits, chosen) if _places(fits, chosen) < _ENOUGH_PLACES else fits.fwhm
+    return Survey(shape, fits.centre[chosen], widths[chosen], fits.error[chosen])

@@ -56,8 +56,9 @@ def test_among_thousands_of_peaks_the_pairs_do_not_set_the_width():
     np.testing.assert_allclose(fwhm_at(resolved(scene.mz, scene.intensity), scene.mz), scene.fwhm, rtol=0.05)
 
 
-def test_a_close_pair_is_not_taken_for_a_wide_peak():
-    y = peaks(3000, [500, 1500, 1509.4], 100, 4) + np.random.default_rng(3).normal(20, 1, (4, 3000))
+@pytest.mark.parametrize("plain", [[], [500]])
+def test_a_close_pair_is_not_taken_for_a_wide_peak(plain):
+    y = peaks(3000, [*plain, 1500, 1509.4], 100, 4) + np.random.default_rng(3).normal(20, 1, (4, 3000))
     np.testing.assert_allclose(fwhm_at(resolved(np.arange(3000.0), y), 1500), 9.42, rtol=0.05)
 
 
