@@ -1,18 +1,17 @@
 """Opening a large imzML file: the time against pyimzML, and how time and memory grow with the pixels."""
 
-import argparse
 import math
 import tempfile
-import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pyimzml.ImzMLParser import ImzMLParser
 from pyimzml.ImzMLWriter import ImzMLWriter
 
+from benchmarks.harness import is_quick, seconds_for
 from daskdeconv import open_cube
 
 CHANNELS = 200
@@ -33,12 +32,6 @@ def open_with_pyimzml(path: Path) -> None:
         pass
 
 
-def seconds(action: Callable[[Path], object], path: Path) -> float:
-    start = time.perf_counter()
-    action(path)
-    return time.perf_counter() - start
-
-
 def peak_bytes(path: Path) -> int:
     tracemalloc.start()
     open_cube(path)
@@ -48,14 +41,12 @@ def peak_bytes(path: Path) -> int:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tiny run that only shows that this works")
-    pixels = 3_000 if parser.parse_args().quick else 100_000
+    pixels = 3_000 if is_quick(__doc__) else 100_000
 
     with tempfile.TemporaryDirectory() as folder:
         small, large = (write_image(Path(folder, f"{count}.imzML"), count) for count in (pixels // 10, pixels))
         runs = [(open_cube, small), (open_cube, large), (open_with_pyimzml, large)]
-        tenth, ours, theirs = np.min([[seconds(*run) for run in runs] for _ in range(3)], axis=0)
+        tenth, ours, theirs = np.min([[seconds_for(partial(*run)) for run in runs] for _ in range(3)], axis=0)
         memory = [peak_bytes(path) for path in (small, large)]
 
     print(f"imzML of {pixels:,} pixels, time to open | {ours:.2f} s, and pyimzML {theirs:.2f} s | none")

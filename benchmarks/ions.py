@@ -1,12 +1,12 @@
 """Ion images and alignment, scored on simulated images whose truth is known."""
 
-import argparse
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 import daskdeconv
+from benchmarks.harness import is_quick
 from daskdeconv import Pipeline, steps
 from daskdeconv.model.scoring import HIT_FWHM, match_peaks
 from daskdeconv.model.simulation import Instrument
@@ -91,9 +91,7 @@ def scatter(cube: xr.DataArray, image: Image, *, absolute: bool = False) -> floa
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tiny run that only shows that this works")
-    seeds = range(1 if parser.parse_args().quick else 10)
+    seeds = range(1 if is_quick(__doc__) else 10)
 
     scores = [score_ions(simulate_image(seed)) for seed in seeds]
     for name, ions in [("faint ion", {0}), ("rare ion", {1}), ("pair one FWHM apart", {2, 3})]:

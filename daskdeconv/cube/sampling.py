@@ -13,7 +13,7 @@ _MIN_SPECTRA = 4
 _RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
 _MAX_TRIES = 12
 _MAX_FRUITLESS_TRIES = 100  # a small section on a large slide takes finding
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
@@ -24,7 +24,7 @@ def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
     runs, per_draw, drawn = -(-pixels // _RUN), max(wanted // _RUN, 1), np.empty(0, int)
     for turn in range(_MAX_FRUITLESS_TRIES):
         # Steps of the golden ratio never fall into step with the rows of an image.
-        fractions = (0.5 + _GOLDEN_RATIO * np.arange(turn * per_draw, (turn + 1) * per_draw)) % 1
+        fractions = (0.5 + GOLDEN_RATIO * np.arange(turn * per_draw, (turn + 1) * per_draw)) % 1
         fresh = np.setdiff1d((fractions * runs).astype(int), drawn)
         drawn = np.r_[drawn, fresh]
         indices = (fresh[:, np.newaxis] * _RUN + np.arange(_RUN)).ravel()

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdeconv.model.shapes import FWHM_PER_SIGMA
+
 UNMEASURED = -1
-_FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 _REACH = 6  # peaks are drawn out to this many sigmas
 _PAIRED = 1 / 3  # the share of peaks that have a close neighbour
 _REGIONS = 4
@@ -46,7 +47,7 @@ class Instrument:
         return self.fwhm_channels(np.arange(self.channels)) * np.gradient(self.mz)
 
     def fwhm_channels(self, centres: np.ndarray) -> np.ndarray:
-        return self._sigma_at(centres) * _FWHM_PER_SIGMA * (1 + self.tail) / 2
+        return self._sigma_at(centres) * FWHM_PER_SIGMA * (1 + self.tail) / 2
 
     def mz_at(self, centres: np.ndarray) -> np.ndarray:
         return np.interp(centres, np.arange(self.channels), self.mz)

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.mapping import with_whole_spectra
+from daskdeconv.cube.sampling import GOLDEN_RATIO
 from daskdeconv.errors import InputError, suggest
 
 Pixel = dict[Hashable, int]  # a position along each leading dimension
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def pixel_name(variable: xr.DataArray, pixel: Pixel) -> str:
@@ -37,7 +37,7 @@ def spread(values: Any, count: int) -> list[Any]:
     """Up to `count` of `values`, one from each equal share. Equal steps would often stay in one column of an image."""
     count = min(count, len(values))
     edges = pairwise(share * len(values) // max(count, 1) for share in range(count + 1))
-    return [values[low + int((0.5 + n * _GOLDEN_RATIO) % 1 * (high - low))] for n, (low, high) in enumerate(edges)]
+    return [values[low + int((0.5 + n * GOLDEN_RATIO) % 1 * (high - low))] for n, (low, high) in enumerate(edges)]
 
 
 def spread_pixels(cube: xr.DataArray, count: int) -> list[Pixel]:

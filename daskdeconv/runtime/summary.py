@@ -8,19 +8,18 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.mapping import SPECTRA
+from daskdeconv.cube.sampling import GOLDEN_RATIO
 from daskdeconv.model.result import Status
 
 NEEDED_OUTPUTS = {"baseline", "status", "noise", "residual_rms"}
 EXAMPLES_PER_KIND = 4
 TYPICAL, WORST = 0, 1
-NO_CUTOFFS = (np.inf, np.inf)
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 def _ranks(pixels: np.ndarray, fits: Mapping[str, np.ndarray]) -> np.ndarray:
     """For each kind and pixel, a number that is lower for a better example, and NaN for none."""
     solved, stuck = fits["status"] == Status.SOLVED, fits["status"] == Status.NOT_CONVERGED
-    scattered = (pixels + 1) * _GOLDEN_RATIO % 1  # its lowest values are spread evenly over the image
+    scattered = (pixels + 1) * GOLDEN_RATIO % 1  # its lowest values are spread evenly over the image
     misfit = np.arctan2(fits["residual_rms"], fits["noise"], dtype=float)  # rises with their ratio, and is bounded
     return np.stack([np.where(solved, scattered, np.nan), np.where(solved | stuck, -misfit - np.pi * stuck, np.nan)])
 
