@@ -28,7 +28,7 @@ wheel-check: .venv/.dev
 
 # Once, so that the test processes do not each compile them.
 kernels: .venv/.dev
-	$(BIN)/python -c "from daskdeconv.model.fitting import compile_kernels; compile_kernels()"
+	$(BIN)/python -c "from daskdeconv.model.fit.fitting import compile_kernels; compile_kernels()"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

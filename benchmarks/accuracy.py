@@ -9,8 +9,8 @@ from pybaselines import Baseline
 from benchmarks.harness import is_quick
 from benchmarks.peers import pick_peaks_carefully
 from daskdeconv import deconvolve_spectrum, estimate
-from daskdeconv.model.scoring import Found, Score, score_fits
-from daskdeconv.model.simulation import Scene, simulate_spectra
+from daskdeconv.simulation.scoring import Found, Score, score_fits
+from daskdeconv.simulation.spectra import Scene, simulate_spectra
 
 SCENES = {
     "white noise": {},

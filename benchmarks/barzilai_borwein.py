@@ -3,9 +3,9 @@
 import numba
 import numpy as np
 
-from daskdeconv.model.active_set import residual_of
-from daskdeconv.model.columns import Columns, correlate
-from daskdeconv.model.problem import Problem
+from daskdeconv.model.operators.active_set import residual_of
+from daskdeconv.model.operators.columns import Columns, correlate
+from daskdeconv.model.operators.problem import Problem
 
 MAX_STEPS = 100_000
 

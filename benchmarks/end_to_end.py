@@ -21,8 +21,8 @@ from benchmarks.harness import (
     write_image,
 )
 from daskdeconv.cube.deconvolution import OUTPUTS, stored_settings
-from daskdeconv.io.store_arrays import Grid
-from daskdeconv.model.fitting import compile_kernels, fit_spectra
+from daskdeconv.io.store.arrays import Grid
+from daskdeconv.model.fit.fitting import compile_kernels, fit_spectra
 
 BARE_CLUSTER = f"""
 from distributed import Client, LocalCluster

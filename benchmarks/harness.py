@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.io.write_imzml import write_profile_imzml
-from daskdeconv.model.simulation import simulate_spectra
+from daskdeconv.io.export.imzml import write_profile_imzml
+from daskdeconv.simulation.spectra import simulate_spectra
 
 DATA = Path(os.environ.get("DASKDECONV_DATA", Path(__file__).parents[2] / "shared" / "data"))
 THREADS = 2

@@ -8,8 +8,8 @@ import xarray as xr
 import daskdeconv
 from benchmarks.harness import is_quick
 from daskdeconv import Pipeline, steps
-from daskdeconv.model.scoring import HIT_FWHM, match_peaks
-from daskdeconv.model.simulation import Instrument
+from daskdeconv.simulation.scoring import HIT_FWHM, match_peaks
+from daskdeconv.simulation.spectra import Instrument
 
 DRIFTS = {"gain": 1.0, "delay": 0.5, "offset": 0.0}  # the power of m/z that each grows with
 

@@ -9,7 +9,7 @@ import numpy as np
 from pybaselines import Baseline
 from scipy.signal import find_peaks, savgol_filter
 
-from daskdeconv.model.scoring import Found
+from daskdeconv.simulation.scoring import Found
 
 _MALDIQUANT = """
 suppressMessages(library(MALDIquant))

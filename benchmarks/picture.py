@@ -11,9 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
 import daskdeconv
-from daskdeconv.model.simulation import simulate_tissue
 from daskdeconv.report.fits import COLOURS, describe_fit
 from daskdeconv.report.plots import IMAGE_COLOURS, colour_limits, draw_fit
+from daskdeconv.simulation.spectra import simulate_tissue
 
 
 def draw(shape: tuple[int, int]) -> Figure:

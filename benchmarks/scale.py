@@ -17,8 +17,8 @@ from distributed import Client
 
 import daskdeconv
 from benchmarks.harness import THREADS, cost_of_run, example_spectra, is_quick, write_image
-from daskdeconv.model.fitting import compile_kernels
-from daskdeconv.model.simulation import simulate_spectra
+from daskdeconv.model.fit.fitting import compile_kernels
+from daskdeconv.simulation.spectra import simulate_spectra
 
 GIVE_UP_SECONDS = 300
 

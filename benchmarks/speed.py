@@ -11,12 +11,12 @@ from benchmarks.barzilai_borwein import barzilai_borwein
 from benchmarks.harness import example_spectra, is_quick, seconds_for
 from benchmarks.peers import maldiquant_seconds, pick_peaks
 from daskdeconv import deconvolve, estimate
-from daskdeconv.model.active_set import Guess, stage_one
-from daskdeconv.model.baseline import subtract_baseline
-from daskdeconv.model.columns import correlate, make_columns
-from daskdeconv.model.fitting import fit_spectra
-from daskdeconv.model.problem import Problem, Signal, problem_for
-from daskdeconv.model.simulation import simulate_spectra
+from daskdeconv.model.fit.fitting import fit_spectra
+from daskdeconv.model.operators.active_set import Guess, stage_one
+from daskdeconv.model.operators.baseline import subtract_baseline
+from daskdeconv.model.operators.columns import correlate, make_columns
+from daskdeconv.model.operators.problem import Problem, Signal, problem_for
+from daskdeconv.simulation.spectra import simulate_spectra
 
 
 def call_all(functions: list[Callable[[], object]]) -> None:

@@ -14,8 +14,8 @@ from daskdeconv.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from daskdeconv.model.scoring import Found
-    from daskdeconv.model.simulation import Spectrum, Tissue
+    from daskdeconv.simulation.scoring import Found
+    from daskdeconv.simulation.spectra import Spectrum, Tissue
 
 _ATTRS = {"name": "Simulated tissue (daskdeconv demo)", "pixel_size_x_um": 50, "pixel_size_y_um": 50}
 
@@ -27,9 +27,9 @@ def demo(folder: Path) -> None:
 
     The image, the result and its report go to DIR, which is daskdeconv-demo by default.
     """
-    from daskdeconv.model.simulation import simulate_tissue
     from daskdeconv.pipeline.jobs import run
     from daskdeconv.report.page import write_report
+    from daskdeconv.simulation.spectra import simulate_tissue
 
     source, target, page = folder / "tissue.imzML", folder / "tissue.zarr", folder / "report.html"
     _check_folder(source, [source.with_suffix(".ibd"), target, page])
@@ -55,7 +55,7 @@ def _check_folder(source: Path, others: list[Path]) -> None:
 
 
 def _write_image(tissue: "Tissue", source: Path) -> None:
-    from daskdeconv.io.write_imzml import write_profile_imzml
+    from daskdeconv.io.export.imzml import write_profile_imzml
 
     try:
         source.parent.mkdir(parents=True, exist_ok=True)
@@ -65,7 +65,7 @@ def _write_image(tissue: "Tissue", source: Path) -> None:
 
 
 def _truth_and_fits(tissue: "Tissue", result: "xr.Dataset") -> Iterator[tuple["Spectrum", "Found"]]:
-    from daskdeconv.model.scoring import Found
+    from daskdeconv.simulation.scoring import Found
 
     fits = result[["peaks", "peak_offset", "baseline"]].compute()
     peaks, offsets, baselines = (variable.values for variable in fits.values())
@@ -77,7 +77,7 @@ def _truth_and_fits(tissue: "Tissue", result: "xr.Dataset") -> Iterator[tuple["S
 
 
 def _closeness(tissue: "Tissue", result: "xr.Dataset") -> dict[str, str]:
-    from daskdeconv.model.scoring import score_fits
+    from daskdeconv.simulation.scoring import score_fits
 
     score = score_fits(tissue.mz, tissue.fwhm, _truth_and_fits(tissue, result))
     return {

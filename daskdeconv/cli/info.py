@@ -18,7 +18,7 @@ from daskdeconv.cli.terminal import say, say_facts, warn
 def info(sources: tuple[str, ...], as_json: bool, storage_options: dict[str, Any] | None, **options: Any) -> None:
     """Describe a source or a result, finished or not."""
     from daskdeconv.io.describe import describe_source
-    from daskdeconv.io.store import describe_result, is_result
+    from daskdeconv.io.store.reading import describe_result, is_result
 
     if len(sources) == 1 and is_result(sources[0], storage_options=storage_options):
         description = describe_result(sources[0], storage_options=storage_options)

@@ -77,7 +77,7 @@ def convert(sources: tuple[str, ...], target: str, **options: Any) -> None:
 
 
 def say_outcome(target: str, storage_options: dict[str, Any] | None = None) -> None:
-    from daskdeconv.io.store import describe_result
+    from daskdeconv.io.store.reading import describe_result
 
     description = describe_result(target, storage_options=storage_options)
     say_facts(result_facts(description))

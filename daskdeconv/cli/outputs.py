@@ -43,9 +43,9 @@ def preview(
     """
     shape_file, settings = options["shape"], take_settings(options, storage_options)
 
-    from daskdeconv.io.locations import locate, redact
+    from daskdeconv.io.fs.locations import locate, redact
     from daskdeconv.io.sources import open_cube
-    from daskdeconv.model.fitting import kernels_are_cached
+    from daskdeconv.model.fit.fitting import kernels_are_cached
     from daskdeconv.report import previewing
 
     cube = open_cube(one_or_many(sources), storage_options=storage_options, **options)
@@ -86,7 +86,7 @@ def export(result: str, file: str, **options: Any) -> None:
 
     The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or .ome.tif for the ion images.
     """
-    from daskdeconv.io.locations import locate
+    from daskdeconv.io.fs.locations import locate
     from daskdeconv.report import exporting
 
     exporting.export(result, file, **options)

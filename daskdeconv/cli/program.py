@@ -67,7 +67,7 @@ def _stopping_on_sigterm() -> Iterator[None]:
 
 
 def _without_secrets(message: object, ctx: click.Context) -> str:
-    from daskdeconv.io.locations import redact
+    from daskdeconv.io.fs.locations import redact
 
     return redact(str(message), ctx.meta.get("storage_options"))
 

@@ -73,7 +73,7 @@ def _read_shape(text: str, storage_options: dict[str, Any] | None) -> Shape | st
 
 
 def _read_profile(file: str, storage_options: dict[str, Any] | None) -> Shape:
-    from daskdeconv.io.text import read_columns
+    from daskdeconv.io.formats.text import read_columns
 
     notes: list[str] = []
     try:

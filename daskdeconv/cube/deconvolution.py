@@ -10,8 +10,8 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.mapping import Output, PixelMap, map_pixels
 from daskdeconv.cube.sampling import sample_spectra
 from daskdeconv.errors import InputError
-from daskdeconv.model.estimation import resolve_settings
-from daskdeconv.model.fitting import fit_spectra
+from daskdeconv.model.fit.fitting import fit_spectra
+from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.result import Status
 from daskdeconv.settings import Settings, with_changes
 from daskdeconv.version import __version__

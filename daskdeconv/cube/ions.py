@@ -13,8 +13,8 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import estimate
 from daskdeconv.cube.mapping import Output, PixelMap, map_pixels, with_whole_spectra
 from daskdeconv.errors import InputError
-from daskdeconv.model.features import Survey, choose_features, survey
-from daskdeconv.model.fitting import fit_heights
+from daskdeconv.model.fit.fitting import fit_heights
+from daskdeconv.model.ions.features import Survey, choose_features, survey
 from daskdeconv.settings import Settings
 from daskdeconv.version import __version__
 

@@ -14,8 +14,8 @@ from pydantic import Field
 from daskdeconv.cube.mapping import with_whole_spectra
 from daskdeconv.cube.sampling import sample_spectra
 from daskdeconv.errors import InputError
-from daskdeconv.model.whittaker import Penalty, smooth_rows
-from daskdeconv.model.whittaker_selection import Criterion, SmoothingChoice, cross_validate
+from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
+from daskdeconv.model.preprocessing.whittaker_selection import Criterion, SmoothingChoice, cross_validate
 from daskdeconv.settings import NonNegative, Options
 
 

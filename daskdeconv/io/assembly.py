@@ -8,7 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskdeconv.io.axes import CommonAxis
+from daskdeconv.io.axis.common import CommonAxis
 from daskdeconv.io.spectra import Source, Spectra
 
 CHUNK_BYTES = 32 * 2**20

@@ -32,7 +32,7 @@ class ImzmlBackend(BackendEntrypoint):
     def open_dataset(  # type: ignore[override]
         self, filename_or_obj: Any, *, drop_variables: str | Iterable[str] | None = None, **options: Any
     ) -> xr.Dataset:
-        from daskdeconv.io.locations import locate
+        from daskdeconv.io.fs.locations import locate
         from daskdeconv.io.sources import open_cube
 
         # xarray passes on its own options for decoding, and there is nothing to decode.

@@ -10,9 +10,9 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.encodings import decoded
-from daskdeconv.io.locations import Location, locate, redact
-from daskdeconv.io.text import has_table
+from daskdeconv.io.formats.encodings import decoded
+from daskdeconv.io.formats.text import has_table
+from daskdeconv.io.fs.locations import Location, locate, redact
 
 TEXT_SUFFIXES = (".txt", ".csv", ".tsv", ".tab", ".dat", ".asc", ".xy", ".prn")
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata", "daskdeconv/zarr.json")

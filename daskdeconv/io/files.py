@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from daskdeconv.io import bruker, mzml
 from daskdeconv.io.discovery import Found, format_of
 from daskdeconv.io.fingerprint import content_digest, digest
-from daskdeconv.io.locations import Location
+from daskdeconv.io.formats import bruker, mzml
+from daskdeconv.io.formats.text import read_columns
+from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.spectra import Source, Spectrum
-from daskdeconv.io.text import read_columns
 
 
 class Entry(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from daskdeconv.io.locations import Location
-from daskdeconv.io.ranges import read_ranges
+from daskdeconv.io.fs.locations import Location
+from daskdeconv.io.fs.ranges import read_ranges
 from daskdeconv.io.spectra import spread
 
 WHOLE_BYTES = 128 * 2**20  # local files up to this total are hashed in full

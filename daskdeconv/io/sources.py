@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 
 from daskdeconv.errors import InputError, suggest
 from daskdeconv.io.assembly import lazy_array
-from daskdeconv.io.axes import CommonAxis, common_axis, given_axis
-from daskdeconv.io.centroids import spectrum_type as judged_type
+from daskdeconv.io.axis.centroids import spectrum_type as judged_type
+from daskdeconv.io.axis.common import CommonAxis, common_axis, given_axis
 from daskdeconv.io.discovery import discover
 from daskdeconv.io.files import open_files
 from daskdeconv.io.fingerprint import digest
-from daskdeconv.io.imzml.reader import open_imzml
+from daskdeconv.io.formats.imzml.reader import open_imzml
+from daskdeconv.io.formats.text import read_axis
+from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.limits import check_channels, check_cube
-from daskdeconv.io.locations import Location, PathOrUrl, locate
 from daskdeconv.io.spectra import Source
-from daskdeconv.io.text import read_axis
 
 Sources = PathOrUrl | Location | Sequence[PathOrUrl]
 
@@ -105,7 +105,7 @@ def open_source(
     given = None if mz is None else _checked_axis(mz, storage_options)
     found = discover(source, storage_options)
     if found.format == "zarr":
-        from daskdeconv.io.zarr_spectra import on_one_axis  # zarr takes a while to import
+        from daskdeconv.io.formats.zarr_spectra import on_one_axis  # zarr takes a while to import
 
         notes: list[str] = []
         cube = on_one_axis(found.files[0], variable, mz_dim, given, spectrum_type, notes, outline=outline)

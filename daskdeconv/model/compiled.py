@@ -1,7 +1,9 @@
 """How kernels are compiled, and kept for the next process."""
 
 import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -12,15 +14,35 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
-_SOURCES = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-_DIGEST = hashlib.sha256(b"".join(source for source in _SOURCES if b"@kernel" in source)).hexdigest()[:12]
+_IMPORT = re.compile(r"^from (daskdeconv\.model[\w.]*) import (\w+)?", re.MULTILINE)
+
+
+def _file_of(module: str) -> Path:
+    return Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
+
+
+def sources_of(file: Path) -> set[Path]:
+    """A file, and every file of the model that it imports, however indirectly."""
+    sources = {file, Path(__file__)}
+    for module, name in _IMPORT.findall(file.read_text("utf-8")):
+        imported = _file_of(module) if _file_of(module).is_file() else _file_of(f"{module}.{name}")
+        sources |= _cached_sources_of(imported)
+    return sources
+
+
+_cached_sources_of = cache(sources_of)
+
+
+@cache
+def _digest(file: Path) -> str:
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sorted(sources_of(file)))).hexdigest()[:12]
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, free of the GIL, and cache it on disk if a folder is writable."""
-    # numba watches only a kernel's own file. It names the cache after the function, so with the digest of
-    # all kernel files in the name, a change to a kernel that this one calls is noticed too.
-    function.__qualname__ += f"_{_DIGEST}"
+    # numba watches only a kernel's own file, but freezes the kernels and constants of others into it. It names the
+    # cache after the function, so with a digest of all those files in the name, a change to any is noticed.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:

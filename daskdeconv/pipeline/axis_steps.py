@@ -9,9 +9,9 @@ from pydantic import Field, model_validator
 
 from daskdeconv.cube.ions import checked_positions
 from daskdeconv.errors import InputError
-from daskdeconv.model.alignment import Aligner, find_references, seen_at
 from daskdeconv.model.axis import checked_axis
-from daskdeconv.model.resampling import resample, resampling_matrix
+from daskdeconv.model.preprocessing.alignment import Aligner, find_references, seen_at
+from daskdeconv.model.preprocessing.resampling import resample, resampling_matrix
 from daskdeconv.model.shapes import fwhm_at, render_peaks
 from daskdeconv.pipeline.step import Change, Learned, Spectra, Step
 from daskdeconv.settings import Knots, Positive, Settings

@@ -11,9 +11,9 @@ from pydantic import Field, model_validator
 from daskdeconv.cube.ions import checked_positions
 from daskdeconv.cube.smoothing import Smoothing
 from daskdeconv.errors import InputError
+from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
+from daskdeconv.model.preprocessing.whittaker_selection import cross_validate
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.model.whittaker import Penalty, smooth_rows
-from daskdeconv.model.whittaker_selection import cross_validate
 from daskdeconv.pipeline.step import Change, Learned, Spectra, Step
 from daskdeconv.settings import Positive, Settings
 

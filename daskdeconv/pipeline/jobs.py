@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from daskdeconv.io.locations import PathOrUrl
+from daskdeconv.io.fs.locations import PathOrUrl
 from daskdeconv.pipeline.fitting_steps import Deconvolve, IonImages
 from daskdeconv.pipeline.opening import Source
 from daskdeconv.pipeline.pipeline import Pipeline

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.errors import InputError, suggest
-from daskdeconv.io.locations import Location, PathOrUrl, locate
+from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.sources import open_cube
 
 Source = PathOrUrl | Sequence[PathOrUrl] | xr.DataArray

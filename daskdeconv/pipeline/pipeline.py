@@ -12,9 +12,9 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.ions import FEATURE, HEIGHT, as_ion_images
 from daskdeconv.cube.mapping import map_pixels
 from daskdeconv.errors import InputError
-from daskdeconv.io.encodings import decoded
-from daskdeconv.io.locations import PathOrUrl, locate
-from daskdeconv.io.write_whole import written_whole
+from daskdeconv.io.formats.encodings import decoded
+from daskdeconv.io.fs.locations import PathOrUrl, locate
+from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.pipeline import composition
 from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
 from daskdeconv.pipeline.fitting_steps import Fitting
@@ -100,7 +100,7 @@ class Pipeline:
             `IonImages`, it is the store's group ``ions``.
         """
         # Importing the cluster takes time that a lazy pipeline need not spend.
-        from daskdeconv.io.store import open_group
+        from daskdeconv.io.store.reading import open_group
         from daskdeconv.runtime.progress import Reporter
         from daskdeconv.runtime.writing import write_store
 

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store import count_statuses
-from daskdeconv.io.store_record import COMPLETE
-from daskdeconv.io.write_imzml import is_exported_imzml, write_centroid_imzml
-from daskdeconv.io.write_tables import is_exported_csv, write_csv, write_parquet
-from daskdeconv.io.write_tiff import write_ome_tiff
-from daskdeconv.io.write_whole import written_whole
+from daskdeconv.io.export.imzml import is_exported_imzml, write_centroid_imzml
+from daskdeconv.io.export.tables import is_exported_csv, write_csv, write_parquet
+from daskdeconv.io.export.tiff import write_ome_tiff
+from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
+from daskdeconv.io.fs.write_whole import written_whole
+from daskdeconv.io.store.reading import count_statuses
+from daskdeconv.io.store.record import COMPLETE
 from daskdeconv.model.result import Status
 from daskdeconv.report.results import Result, as_stored, gather_result
 from daskdeconv.report.rows import feature_lists, feature_names, feature_rows, image_dims, peak_lists, peak_rows

@@ -11,9 +11,9 @@ import xarray as xr
 from matplotlib.colors import Normalize, to_hex, to_rgba_array
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import PathOrUrl, locate
-from daskdeconv.io.store import count_statuses
-from daskdeconv.io.write_whole import written_whole
+from daskdeconv.io.fs.locations import PathOrUrl, locate
+from daskdeconv.io.fs.write_whole import written_whole
+from daskdeconv.io.store.reading import count_statuses
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.report.fits import COLOURS, Fit, mz_decimals

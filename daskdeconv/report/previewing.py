@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import deconvolve, estimate
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import PathOrUrl, locate
+from daskdeconv.io.fs.locations import PathOrUrl, locate
+from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.io.sources import open_cube
-from daskdeconv.io.write_whole import written_whole
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.report.fits import Fit, describe_fit
 from daskdeconv.report.pixels import Pixel, find_pixel, pixel_name, spread_pixels

@@ -11,8 +11,8 @@ import xarray as xr
 
 from daskdeconv.cube.deconvolution import OUTPUTS, stored_settings
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store import open_group, open_result
+from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
+from daskdeconv.io.store.reading import open_group, open_result
 from daskdeconv.model.result import Status
 from daskdeconv.settings import Settings
 

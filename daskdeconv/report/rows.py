@@ -8,7 +8,7 @@ import xarray as xr
 
 from daskdeconv.cube.table import peak_table
 from daskdeconv.errors import InputError
-from daskdeconv.io.write_imzml import Position
+from daskdeconv.io.export.imzml import Position
 from daskdeconv.model.result import Status
 from daskdeconv.report.pixels import pixel_blocks
 from daskdeconv.report.results import is_fitted

@@ -11,9 +11,9 @@ from distributed import secede
 
 from daskdeconv.cube.mapping import SPECTRA, PixelMap
 from daskdeconv.errors import InputError
-from daskdeconv.io.store_arrays import StoredArray
-from daskdeconv.io.store_objects import Objects, is_transient
-from daskdeconv.io.store_record import Record, read_record
+from daskdeconv.io.store.arrays import StoredArray
+from daskdeconv.io.store.objects import Objects, is_transient
+from daskdeconv.io.store.record import Record, read_record
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.summary import Tally
 from daskdeconv.version import __version__

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import xarray as xr
 
 from daskdeconv.cube.mapping import PixelMap, pixel_coords
-from daskdeconv.io.store_arrays import Grid, StoredArray
-from daskdeconv.io.store_layout import check_names, lay_out
+from daskdeconv.io.store.arrays import Grid, StoredArray
+from daskdeconv.io.store.layout import check_names, lay_out
 from daskdeconv.runtime.summary import NEEDED_OUTPUTS, Tally
 
 FEATURE = "feature"

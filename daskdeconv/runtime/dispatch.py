@@ -11,8 +11,8 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, as_completed
 
-from daskdeconv.io.store_arrays import Grid
-from daskdeconv.io.store_objects import PATIENCE_SECONDS, back_off
+from daskdeconv.io.store.arrays import Grid
+from daskdeconv.io.store.objects import PATIENCE_SECONDS, back_off
 from daskdeconv.runtime.blocks import BlockWriter, Failure
 from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
 from daskdeconv.runtime.feeding import Feeder

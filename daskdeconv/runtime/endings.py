@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.store_arrays import Grid
+from daskdeconv.io.store.arrays import Grid
 from daskdeconv.runtime.blocks import Failure
 from daskdeconv.runtime.errors import BlocksFailedError, Interrupted, RunError
 

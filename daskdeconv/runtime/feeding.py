@@ -17,7 +17,7 @@ from dask.task_spec import List, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
-from daskdeconv.io.store_arrays import Grid
+from daskdeconv.io.store.arrays import Grid
 
 Region = tuple[slice, ...]
 Graph = dict[Key, Any]

@@ -10,7 +10,7 @@ import numpy as np
 from zarr.storage import FsspecStore, LocalStore
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location, locate
+from daskdeconv.io.fs.locations import Location, locate
 
 
 class _Scout(cloudpickle.Pickler):

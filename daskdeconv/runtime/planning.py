@@ -4,7 +4,7 @@ import math
 
 import xarray as xr
 
-from daskdeconv.io.store_arrays import Grid
+from daskdeconv.io.store.arrays import Grid
 
 # Bytes of one float32 cube in a block, which needs about six times that while it is solved.
 SMALLEST_BLOCK = 2**18

@@ -7,9 +7,9 @@ import xarray as xr
 from distributed import Client
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location
-from daskdeconv.io.store import FIRST_CONTACT_SECONDS
-from daskdeconv.io.store_objects import Objects, patiently
+from daskdeconv.io.fs.locations import Location
+from daskdeconv.io.store.objects import Objects, patiently
+from daskdeconv.io.store.reading import FIRST_CONTACT_SECONDS
 from daskdeconv.runtime.blocks import Failure
 from daskdeconv.runtime.cluster import result_of
 from daskdeconv.runtime.errors import RunError

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location
+from daskdeconv.io.fs.locations import Location
 
 AFRESH = "Choose another target, or start afresh with --overwrite (overwrite=True)."
 _MOST_NAMED = 5

@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location
-from daskdeconv.io.store import FIRST_CONTACT_SECONDS
-from daskdeconv.io.store_layout import ROOT
-from daskdeconv.io.store_objects import PARTIAL, Objects
-from daskdeconv.io.store_record import COMPLETE, MARKERS, RECORD, RUN_GROUP, Record, read_record, root_attributes
+from daskdeconv.io.fs.locations import Location
+from daskdeconv.io.store.layout import ROOT
+from daskdeconv.io.store.objects import PARTIAL, Objects
+from daskdeconv.io.store.reading import FIRST_CONTACT_SECONDS
+from daskdeconv.io.store.record import COMPLETE, MARKERS, RECORD, RUN_GROUP, Record, read_record, root_attributes
 
 
 def inspect_target(target: Location) -> tuple[Record | None, bool]:

@@ -12,10 +12,10 @@ from distributed import Client
 
 from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.errors import InputError
-from daskdeconv.io.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store import open_result
-from daskdeconv.io.store_objects import Objects, patiently
-from daskdeconv.io.store_record import Record, finished_blocks
+from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
+from daskdeconv.io.store.objects import Objects, patiently
+from daskdeconv.io.store.reading import open_result
+from daskdeconv.io.store.record import Record, finished_blocks
 from daskdeconv.runtime import preflight, resuming
 from daskdeconv.runtime.blocks import BlockWriter, Failure
 from daskdeconv.runtime.cluster import check_connection, check_versions, connect
@@ -82,7 +82,7 @@ def write_store(
 
 
 def _compile_kernels(reporter: Reporter) -> None:
-    from daskdeconv.model.fitting import compile_kernels, kernels_are_cached
+    from daskdeconv.model.fit.fitting import compile_kernels, kernels_are_cached
 
     if not kernels_are_cached():
         reporter.note("Compiling the solver. This happens once after installing, and takes about a minute.")

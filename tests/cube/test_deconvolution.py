@@ -9,7 +9,7 @@ from daskdeconv import InputError, deconvolve, deconvolve_spectrum, estimate, pe
 from daskdeconv.cube import deconvolution
 from daskdeconv.cube.sampling import sample_spectra
 from daskdeconv.model.result import Status
-from daskdeconv.model.simulation import simulate_spectra
+from daskdeconv.simulation.spectra import simulate_spectra
 
 
 @pytest.fixture(scope="module")

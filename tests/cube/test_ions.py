@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskdeconv
 from benchmarks.ions import score_ions, simulate_image
 from daskdeconv import InputError, ion_images
-from daskdeconv.model.simulation import Instrument
+from daskdeconv.simulation.spectra import Instrument
 from tests.pipeline.slides import make_slide
 
 

@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, select_smoothing, whittaker
-from daskdeconv.model import whittaker_kernels
+from daskdeconv.model.preprocessing import whittaker_kernels
 
 
 @pytest.fixture

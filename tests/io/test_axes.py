@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, open_cube
-from daskdeconv.io import axes
+from daskdeconv.io.axis import common as axes
 from tests.io.specimens import MZ, assumed, profile, read, write_imzml
 
 CHANNELS = np.arange(3000)

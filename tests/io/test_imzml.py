@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, open_cube
-from daskdeconv.io import assembly, xml
-from daskdeconv.io.imzml import index
-from daskdeconv.io.locations import locate
+from daskdeconv.io import assembly
+from daskdeconv.io.formats import xml
+from daskdeconv.io.formats.imzml import index
+from daskdeconv.io.fs.locations import locate
 from tests.io.specimens import GRID, IDENTITY, MZ, TYPES, assumed, profile, read, term, write_imzml
 
 IMAGE = np.array([profile(i) for i in range(6)]).reshape(2, 3, -1)

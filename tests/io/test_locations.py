@@ -4,7 +4,7 @@ import zipfile
 import pytest
 
 from daskdeconv import InputError
-from daskdeconv.io.locations import locate, redact
+from daskdeconv.io.fs.locations import locate, redact
 
 
 @pytest.mark.parametrize("spelling", ["a.imzML", "./a.imzML", "sub/../a.imzML", "file://a.imzML"])

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from daskdeconv import InputError, open_cube
 from daskdeconv.io import assembly
-from daskdeconv.io.locations import locate
-from daskdeconv.io.ranges import read_ranges
+from daskdeconv.io.fs.locations import locate
+from daskdeconv.io.fs.ranges import read_ranges
 from tests.io.specimens import MZ, profile, read, write_fid, write_imzml, write_mzml, write_text
 from tests.runtime.services import SECRET, S3Server
 

@@ -11,11 +11,11 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from daskdeconv.errors import InputError
-from daskdeconv.io import store_objects
-from daskdeconv.io.locations import locate
-from daskdeconv.io.store import is_result, open_result
-from daskdeconv.io.store_arrays import Grid, StoredArray
-from daskdeconv.io.store_objects import Objects, is_transient, patiently
+from daskdeconv.io.fs.locations import locate
+from daskdeconv.io.store import objects as store_objects
+from daskdeconv.io.store.arrays import Grid, StoredArray
+from daskdeconv.io.store.objects import Objects, is_transient, patiently
+from daskdeconv.io.store.reading import is_result, open_result
 
 
 def stored(array, values, blocks):

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from daskdeconv import InputError
-from daskdeconv.io import text
-from daskdeconv.io.text import read_columns
+from daskdeconv.io.formats import text
+from daskdeconv.io.formats.text import read_columns
 
 ROWS = [(998.5 + 0.25 * i, 990 + 7.5 * (i % 9)) for i in range(30)]
 PLAIN = "".join(f"{x},{y}\n" for x, y in ROWS)

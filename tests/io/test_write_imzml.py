@@ -4,8 +4,8 @@ from xml.etree import ElementTree
 import numpy as np
 from pyimzml.ImzMLParser import ImzMLParser
 
-from daskdeconv.io.write_imzml import write_centroid_imzml, write_profile_imzml
-from daskdeconv.model.simulation import simulate_tissue
+from daskdeconv.io.export.imzml import write_centroid_imzml, write_profile_imzml
+from daskdeconv.simulation.spectra import simulate_tissue
 
 
 def test_pyimzml_reads_profiles(tmp_path):

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from daskdeconv import InputError
-from daskdeconv.io.locations import locate
-from daskdeconv.io.write_whole import written_whole
+from daskdeconv.io.fs.locations import locate
+from daskdeconv.io.fs.write_whole import written_whole
 
 
 @pytest.fixture(params=["local", "remote"])

@@ -3,9 +3,9 @@
 import numpy as np
 
 from daskdeconv import Settings
-from daskdeconv.model.estimation import resolve_settings
-from daskdeconv.model.fitting import solve_spectra
-from daskdeconv.model.scoring import Found, score_fits
+from daskdeconv.model.fit.fitting import solve_spectra
+from daskdeconv.model.instrument.estimation import resolve_settings
+from daskdeconv.simulation.scoring import Found, score_fits
 from tests.model.dense import FWHM_PER_SIGMA, gaussians
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from daskdeconv import InputError, Shape, deconvolve, open_cube, peak_table
 from daskdeconv.model.shapes import fwhm_at, render_peaks
-from daskdeconv.model.simulation import simulate_spectra
+from daskdeconv.simulation.spectra import simulate_spectra
 from tests.model.scenes import peaks, resolved, score
 
 SCENES = [

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from daskdeconv import Settings, deconvolve_spectrum
-from daskdeconv.model.fitting import fit_heights
+from daskdeconv.model.fit.fitting import fit_heights
 from tests.model.dense import FWHM_PER_SIGMA, Baseline, gaussians
 
 KINDS = ["noisy", "noise-free", "flat", "zero", "negative", "on the ends", "with gaps"]

@@ -6,12 +6,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv import Shape
-from daskdeconv.model.baseline import baseline_across_gaps, make_filter, subtract_baseline
-from daskdeconv.model.columns import channels_below, correlate, make_columns, make_grid, make_tiles, without_peaks
-from daskdeconv.model.gram import entry, make_gram, solve
-from daskdeconv.model.reductions import largest
+from daskdeconv.model.noise.spread import local_spread, trimmed_spread
+from daskdeconv.model.operators.baseline import baseline_across_gaps, make_filter, subtract_baseline
+from daskdeconv.model.operators.columns import (
+    channels_below,
+    correlate,
+    make_columns,
+    make_grid,
+    make_tiles,
+    without_peaks,
+)
+from daskdeconv.model.operators.gram import entry, make_gram, solve
+from daskdeconv.model.operators.reductions import largest
 from daskdeconv.model.shapes import shape_values
-from daskdeconv.model.spread import local_spread, trimmed_spread
 from tests.model.dense import Baseline, gaussians
 
 filters = given(

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from daskdeconv.model.scoring import Found, match_peaks, score_fits
-from daskdeconv.model.simulation import UNMEASURED, simulate_spectra, simulate_tissue
+from daskdeconv.simulation.scoring import Found, match_peaks, score_fits
+from daskdeconv.simulation.spectra import UNMEASURED, simulate_spectra, simulate_tissue
 
 
 @pytest.mark.parametrize(("tail", "correlation"), [(1, 0), (1.6, 0.7), (0.6, -0.3)])

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv import InputError, Settings, Shape, deconvolve_spectrum
-from daskdeconv.model import fitting
-from daskdeconv.model.problem import bin_size, problem_for
+from daskdeconv.model.fit import fitting
+from daskdeconv.model.operators.problem import bin_size, problem_for
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import peak_areas, render_peaks, shape_values
 from tests.model.dense import FWHM_PER_SIGMA
@@ -136,7 +136,8 @@ def test_a_million_channels_of_wide_peaks():
 
 
 def test_a_fit_that_stops_short_is_flagged(y, monkeypatch):
-    from daskdeconv.model import active_set, search, solver
+    from daskdeconv.model.fit import search, solver
+    from daskdeconv.model.operators import active_set
 
     monkeypatch.setattr(active_set, "_MAX_ROUNDS", 1)
     for module, name in [(search, "stage_one"), (solver, "search"), (solver, "_fit"), (fitting, "fit_batch")]:

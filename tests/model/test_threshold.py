@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from daskdeconv import Settings, deconvolve_spectrum
-from daskdeconv.model.fitting import fit_spectra
+from daskdeconv.model.fit.fitting import fit_spectra
 from tests.model.dense import FWHM_PER_SIGMA
 from tests.model.scenes import fit_all, peaks
 

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from daskdeconv.io.write_imzml import write_profile_imzml
-from daskdeconv.model.simulation import simulate_tissue
+from daskdeconv.io.export.imzml import write_profile_imzml
+from daskdeconv.simulation.spectra import simulate_tissue
 
 
 def make_slide(seed=0):

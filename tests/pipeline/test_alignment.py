@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskdeconv
 from benchmarks.ions import DRIFTS, scatter, simulate_image
 from daskdeconv import InputError, Pipeline, steps
-from daskdeconv.model.alignment import Aligner, find_references
-from daskdeconv.model.resampling import interpolate_cubic
-from daskdeconv.model.scoring import match_peaks
-from daskdeconv.model.simulation import Instrument, simulate_tissue
+from daskdeconv.model.preprocessing.alignment import Aligner, find_references
+from daskdeconv.model.preprocessing.resampling import interpolate_cubic
+from daskdeconv.simulation.scoring import match_peaks
+from daskdeconv.simulation.spectra import Instrument, simulate_tissue
 
 
 @pytest.mark.parametrize("kind", DRIFTS)

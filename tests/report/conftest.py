@@ -2,7 +2,7 @@ import pytest
 
 import daskdeconv
 from daskdeconv import Pipeline, steps
-from daskdeconv.model.fitting import fit_spectra
+from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.local import local_client
 from tests.report.samples import list_of_spectra, write_tissue

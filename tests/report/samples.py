@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from daskdeconv.io.write_imzml import write_profile_imzml
-from daskdeconv.model.simulation import simulate_tissue
+from daskdeconv.io.export.imzml import write_profile_imzml
+from daskdeconv.simulation.spectra import simulate_tissue
 
 NAME = '<img src=x onerror="document.title=1"></script>[bold]µ & {{ 7 * 7 }}'
 TISSUE = simulate_tissue(shape=(9, 12), channels=1500, peaks=9)

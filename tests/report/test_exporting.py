@@ -17,7 +17,7 @@ from pyimzml.ImzMLParser import ImzMLParser
 import daskdeconv
 from daskdeconv import InputError, Pipeline, export, steps
 from daskdeconv.cube import deconvolution
-from daskdeconv.io import write_tiff
+from daskdeconv.io.export import tiff as write_tiff
 from tests.report.samples import LABELS, LEFT, NAME, TOP, list_of_spectra, volume
 
 FORMATS = ["a.csv", "a.parquet", "a.imzML", "a.ome.tif"]

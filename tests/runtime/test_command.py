@@ -13,8 +13,8 @@ import pytest
 import xarray as xr
 
 import daskdeconv
-from daskdeconv.io.write_imzml import write_profile_imzml
-from daskdeconv.model.simulation import simulate_spectra
+from daskdeconv.io.export.imzml import write_profile_imzml
+from daskdeconv.simulation.spectra import simulate_spectra
 from tests.runtime.services import PROJECT, SECRET, DaskCluster, environment, markers, wait_until
 from tests.runtime.toy import files_of
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.store import describe_result
+from daskdeconv.io.store.reading import describe_result
 from daskdeconv.runtime import dispatch
 from daskdeconv.runtime.errors import BlocksFailedError
 from tests.runtime.services import SECRET

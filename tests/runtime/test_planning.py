@@ -9,7 +9,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from daskdeconv.io.store_arrays import Grid
+from daskdeconv.io.store.arrays import Grid
 from daskdeconv.runtime.feeding import Feeder
 from daskdeconv.runtime.planning import LARGEST_BLOCK, USUAL_BLOCK, plan_blocks
 

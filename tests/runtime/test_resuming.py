@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.io import store_objects
-from daskdeconv.io.locations import locate
-from daskdeconv.io.store import describe_result, is_result, open_group, open_result
+from daskdeconv.io.fs.locations import locate
+from daskdeconv.io.store import objects as store_objects
+from daskdeconv.io.store.reading import describe_result, is_result, open_group, open_result
 from daskdeconv.runtime import writing
 from daskdeconv.runtime.errors import BlocksFailedError, RunError
 from daskdeconv.runtime.resuming import differences

@@ -10,7 +10,7 @@ from distributed import get_task_stream
 
 from daskdeconv.cube.mapping import SPECTRA, Output, PixelMap, map_pixels
 from daskdeconv.errors import InputError
-from daskdeconv.io.store import describe_result, is_result, open_group, open_result
+from daskdeconv.io.store.reading import describe_result, is_result, open_group, open_result
 from daskdeconv.runtime.errors import BlocksFailedError
 from daskdeconv.runtime.writing import Job
 from tests.runtime.toy import OUTPUTS, files_of, fit, make_cube, make_job, solved_pixels, write

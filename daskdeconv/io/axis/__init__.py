@@ -1,0 +1,1 @@
+"""The m/z axis of a source, and the kind of its spectra."""

@@ -1,0 +1,1 @@
+"""Paths, URLs and the bytes behind them."""

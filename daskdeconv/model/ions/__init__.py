@@ -1,0 +1,1 @@
+"""From the peaks of pixels to the ions of an image."""

@@ -1,0 +1,1 @@
+"""What may be done to spectra before the fit."""

@@ -1,0 +1,1 @@
+"""Spectra and images with a known truth, and scores against it."""
