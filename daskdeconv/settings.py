@@ -9,6 +9,7 @@ from daskdeconv.errors import InputError, suggest
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Knots = tuple[tuple[float, Positive], ...]
 
 
@@ -58,6 +59,12 @@ class Shape(Options):
 
     lorentzian: float = Field(default=0.0, ge=0, le=1, description="The pseudo-Voigt fraction, from 0 (Gaussian) to 1.")
     tail: float = Field(default=1.0, ge=0.1, le=10, description="The right half-width over the left, from 0.1 to 10.")
+    decay: float = Field(
+        default=0.0, ge=0, le=5, description="The length of an exponential tail on the right, in FWHM, from 0 to 5."
+    )
+    decay_share: float = Field(
+        default=1.0, gt=0, le=1, description="The share of the ions that the decay delays, above 0 and up to 1."
+    )
     profile: tuple[tuple[float, float], ...] | None = Field(
         default=None, description="A sampled shape: pairs of the offset from the apex, in FWHM, and the height there."
     )
@@ -72,8 +79,8 @@ class Shape(Options):
     def _check_profile(self) -> Self:
         if self.profile is None:
             return self
-        if self.lorentzian != 0 or self.tail != 1:
-            raise InputError("A profile is the whole shape. Give either profile, or lorentzian and tail.")
+        if self.lorentzian != 0 or self.tail != 1 or self.decay != 0:
+            raise InputError("A profile is the whole shape. Give either profile, or lorentzian, tail and decay.")
         if len(self.profile) < 3 or any(left[0] >= right[0] for left, right in pairwise(self.profile)):
             raise InputError("A profile needs at least 3 (offset, height) pairs, in rising order of offset.")
         apex, height = max(self.profile, key=lambda point: point[1])
@@ -87,9 +94,12 @@ class Shape(Options):
     def __str__(self) -> str:
         if self.profile is not None:
             return f"a profile of {len(self.profile)} points"
+        core = f"lorentzian={self.lorentzian:g},tail={self.tail:g}"
+        if self.decay:
+            return f"{core},decay={self.decay:g},decay_share={self.decay_share:g}"
         if self.tail == 1 and self.lorentzian in (0, 1):
             return "lorentzian" if self.lorentzian else "gaussian"
-        return f"lorentzian={self.lorentzian:g},tail={self.tail:g}"
+        return core
 
 
 def _parse_shape(text: str) -> Shape:
@@ -145,6 +155,35 @@ class Settings(Options):
     debias: bool = Field(default=True, description="Whether to refit the heights without the penalties.")
     refine: bool = Field(
         default=True, description="Whether to fit positions off the grid and drop insignificant peaks."
+    )
+    width_scatter: Share | None = Field(
+        default=None,
+        description="The standard deviation of the log of a peak's own width, from 0 to 1. With 0, every peak has the "
+        "instrument's width. Estimated by default.",
+    )
+    tail_scatter: Share | None = Field(
+        default=None,
+        description="The same for the size of a peak's exponential tail, as a share of it. Estimated by default.",
+    )
+    shape_error: Share | None = Field(
+        default=None,
+        description="The share of its height by which a peak may depart from the shape, from 0 to 1. "
+        "Estimated by default.",
+    )
+    shot_noise: NonNegative | None = Field(
+        default=None,
+        description="How fast the noise grows with the signal, 0 or more: the variance that a unit of signal adds, "
+        "where the unit is the spectrum's own noise. Estimated by default.",
+    )
+    noise_colour: Positive | None = Field(
+        default=None,
+        description="The noise on the scale of a peak over that between neighbouring channels, above 0. It is 1 for "
+        "white noise. Estimated by default.",
+    )
+    zero_baseline: bool | None = Field(
+        default=None,
+        description="Whether the instrument has removed the baseline, so that none is fitted. "
+        "By default that is taken from spectra that are mostly zeros.",
     )
 
     @field_validator("shape", mode="before")

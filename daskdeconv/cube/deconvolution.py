@@ -34,7 +34,10 @@ OUTPUTS = {
 
 
 def _fit(mz: np.ndarray, settings: Settings, spectra: np.ndarray) -> dict[str, np.ndarray]:
-    return fit_spectra(spectra, mz, settings)._asdict()
+    fits = fit_spectra(spectra, mz, settings)
+    peaks = fits.peaks
+    per_peak = {"peaks": peaks.height, "peak_offset": peaks.mz - mz[peaks.channel], "peak_snr": peaks.snr}
+    return fits._asdict() | {name: fits.on_channels(values) for name, values in per_peak.items()}
 
 
 def deconvolution_map(mz: np.ndarray, settings: Settings) -> PixelMap:

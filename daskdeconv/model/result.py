@@ -14,15 +14,39 @@ class Status(IntEnum):
     PENDING = 255
 
 
-class Fits(NamedTuple):
-    """The first four are (pixels, channels) and the rest (pixels,). Floats are NaN where nothing was fitted."""
+class PeakList(NamedTuple):
+    """One entry for each peak, in the order of the pixels and then of m/z. No two of a pixel share a channel."""
 
-    peaks: np.ndarray
-    peak_offset: np.ndarray
-    peak_snr: np.ndarray
+    pixel: np.ndarray  # the row of its spectrum
+    channel: np.ndarray  # the nearest to the apex
+    mz: np.ndarray
+    height: np.ndarray
+    area: np.ndarray
+    snr: np.ndarray
+    fwhm: np.ndarray
+    tail: np.ndarray  # the size of its exponential tail, over that of the instrument's shape
+    mz_error: np.ndarray
+    area_error: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "PeakList":
+        return PeakList(*(column[chosen] for column in self))
+
+
+class Fits(NamedTuple):
+    """The peaks, the baselines as (pixels, channels), and a value per pixel. Floats are NaN if nothing was fitted."""
+
+    peaks: PeakList
     baseline: np.ndarray
     status: np.ndarray
     n_peaks: np.ndarray
     noise: np.ndarray
     residual_rms: np.ndarray
     kkt_residual: np.ndarray
+    misfit: np.ndarray  # what the strong peaks leave unexplained, as a share of themselves; NaN if there are none
+
+    def on_channels(self, values: np.ndarray) -> np.ndarray:
+        """A value of each peak at its channel, as (pixels, channels), and zero elsewhere."""
+        cube = np.zeros(self.baseline.shape, np.float32)
+        cube[self.peaks.pixel, self.peaks.channel] = values
+        cube[(self.status == Status.NOT_MEASURED) | (self.status == Status.INVALID)] = np.nan
+        return cube

@@ -81,12 +81,20 @@ def peak_areas(settings: Settings, peak_mz: ArrayLike, heights: ArrayLike) -> np
     return unit_area * np.asarray(heights) * fwhm_at(settings, peak_mz)
 
 
-def render_peaks(settings: Settings, mz: ArrayLike, peak_mz: ArrayLike, heights: ArrayLike) -> np.ndarray:
-    """The sum of the peaks on a rising axis."""
+def render_peaks(
+    settings: Settings,
+    mz: ArrayLike,
+    peak_mz: ArrayLike,
+    heights: ArrayLike,
+    fwhm: ArrayLike | None = None,
+    tails: ArrayLike | None = None,
+) -> np.ndarray:
+    """The sum of the peaks on a rising axis, with their own widths and tails or else with the instrument's."""
     shape, axis, apexes = _shape_of(settings), np.asarray(mz, dtype=float), np.asarray(peak_mz, dtype=float)
     left, right = reach(shape)
     signal = np.zeros(len(axis))
-    for apex, height, width in zip(apexes, np.asarray(heights), fwhm_at(settings, apexes), strict=True):
+    widths = fwhm_at(settings, apexes) if fwhm is None else np.asarray(fwhm)
+    for apex, height, width in zip(apexes, np.asarray(heights), widths, strict=True):
         window = slice(*np.searchsorted(axis, [apex - left * width, apex + right * width]))
         signal[window] += height * shape_values(shape, (axis[window] - apex) / width)
     return signal

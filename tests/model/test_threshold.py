@@ -46,10 +46,10 @@ def test_peaks_stand_out_from_sparse_counts_and_are_not_split_by_their_own_noise
 def test_noise_and_snr_are_in_standard_deviations():
     spectra = peaks(N, APEXES, 20, 4) + np.random.default_rng(2).normal(100, 2, (30, N))
     fits = fit_spectra(spectra, AXIS, Settings(fwhm=[(0, 4 * FWHM_PER_SIGMA)], shape="gaussian", mu=2e5))
-    tall = fits.peaks > 10
+    tall = fits.peaks.height > 10
     assert fits.noise.mean() == pytest.approx(2, rel=0.1)
     assert fits.residual_rms.mean() == pytest.approx(2, rel=0.02)
-    assert fits.peak_snr[tall].mean() == pytest.approx(20 / fits.peaks[tall].std(), rel=0.1)
+    assert fits.peaks.snr[tall].mean() == pytest.approx(20 / fits.peaks.height[tall].std(), rel=0.1)
 
 
 @given(st.integers(0, 999), st.floats(-20, 20), st.booleans())

@@ -8,11 +8,13 @@ from daskdeconv.model.compiled import is_cached
 from daskdeconv.model.fit.search import Rules
 from daskdeconv.model.fit.solver import Solution, fit_batch, heights_batch
 from daskdeconv.model.operators.problem import bin_size, problem_for
-from daskdeconv.model.result import Fits, Status
+from daskdeconv.model.result import Fits, PeakList
+from daskdeconv.model.shapes import fwhm_at, peak_areas
 from daskdeconv.settings import Settings, Shape
 
 _BATCH_VALUES = 500_000  # small enough to stay in cache as float64, large enough to take the GIL seldom
 _MIN_PIN_CHANNELS = 7
+_SPARE_PEAKS = 64
 
 
 def _pins(spectra: np.ndarray, settings: Settings, sigma: np.ndarray) -> np.ndarray:
@@ -58,22 +60,26 @@ def solve_spectra(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> It
 
 def fit_spectra(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> Fits:
     """Fit each row of `spectra`. No row's result depends on any other."""
-    count = len(spectra)
-    peaks, offset, snr = (np.zeros(spectra.shape, np.float32) for _ in range(3))
-    baselines = np.empty(spectra.shape, np.float32)
-    status, n_peaks, diagnostics = (
-        np.empty(count, np.uint8),
-        np.empty(count, np.int32),
-        np.empty((3, count), np.float32),
-    )
+    solutions, baselines = [], np.empty(spectra.shape, np.float32)
     for row, (solution, baseline) in enumerate(solve_spectra(spectra, mz, settings)):
-        at, baselines[row], status[row] = solution.channels, baseline, solution.status
-        peaks[row, at], offset[row, at], snr[row, at] = solution.heights, solution.apexes - mz[at], solution.snr
-        n_peaks[row] = np.count_nonzero(peaks[row, at])
-        diagnostics[:, row] = solution.noise, solution.residual_rms, solution.kkt_residual
-    unfitted = (status == Status.NOT_MEASURED) | (status == Status.INVALID)
-    peaks[unfitted] = offset[unfitted] = snr[unfitted] = np.nan
-    return Fits(peaks, offset, snr, baselines, status, n_peaks, *diagnostics)
+        solutions.append(solution)
+        baselines[row] = baseline
+    status, *per_peak, noise, rms, kkt = zip(*solutions, strict=True)
+    n_peaks = np.array([len(channels) for channels in per_peak[0]], np.int32)
+    channel, apex, height, snr = map(np.concatenate, per_peak)
+    pixel, fwhm = np.repeat(np.arange(len(spectra)), n_peaks), fwhm_at(settings, apex)
+    area = peak_areas(settings, apex, height)
+    peaks = PeakList(pixel, channel, apex, height, area, snr, fwhm, np.ones(len(apex)), 0.6 * fwhm / snr, area / snr)
+    noise_, rms_, kkt_ = np.array([noise, rms, kkt], np.float32)
+    return Fits(peaks, baselines, np.array(status, np.uint8), n_peaks, noise_, rms_, kkt_, np.full_like(rms_, np.nan))
+
+
+def most_peaks(mz: np.ndarray, settings: Settings) -> int:
+    """The largest number of peaks that the fit of one spectrum can return."""
+    if not (settings.refine and settings.debias):
+        return len(mz)
+    widths = np.minimum(np.gradient(mz) / fwhm_at(settings, mz), 1).sum()
+    return min(len(mz), int(widths) + _SPARE_PEAKS)
 
 
 def fit_heights(spectra: np.ndarray, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:

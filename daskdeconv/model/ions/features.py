@@ -47,15 +47,15 @@ def survey(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> Survey:
         rows = spectra[first : first + size]
         fits = fit_spectra(rows, mz, searching)
         solved = fits.status == Status.SOLVED
-        at = np.nonzero((fits.peaks > 0) & solved[:, np.newaxis])
+        peaks = fits.peaks.only(solved[fits.peaks.pixel])
         totals += Survey(
             pixels=np.full(len(mz), solved.sum()),
             intensity=np.where(np.isnan(rows), fits.baseline, rows)[solved].sum(axis=0, dtype=np.float64),
             noise=np.full(len(mz), fits.noise[solved].sum(dtype=np.float64)),
-            peaks=np.bincount(at[1], minlength=len(mz)),
-            clear_peaks=np.bincount(at[1], fits.peak_snr[at] >= _CLEAR * settings.snr, len(mz)),
-            offsets=np.bincount(at[1], fits.peak_offset[at], len(mz)),
-            heights=np.bincount(at[1], fits.peaks[at], len(mz)),
+            peaks=np.bincount(peaks.channel, minlength=len(mz)),
+            clear_peaks=np.bincount(peaks.channel, peaks.snr >= _CLEAR * settings.snr, len(mz)),
+            offsets=np.bincount(peaks.channel, peaks.mz - mz[peaks.channel], len(mz)),
+            heights=np.bincount(peaks.channel, peaks.height, len(mz)),
         )
     return Survey(*totals)
 

@@ -69,8 +69,7 @@ def narrowed(settings: Settings, mz: np.ndarray) -> Settings:
 
 def _fitted_peaks(spectrum: np.ndarray, mz: np.ndarray, settings: Settings) -> Peaks:
     fits = fit_spectra(spectrum[np.newaxis], mz, settings)
-    at = np.flatnonzero(fits.peaks[0] > 0)
-    return Peaks(mz[at] + fits.peak_offset[0, at], fits.peaks[0, at])
+    return Peaks(fits.peaks.mz, fits.peaks.height)
 
 
 def _with_own_width(settings: Settings, mean: np.ndarray, mz: np.ndarray) -> Settings:
