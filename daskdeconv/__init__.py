@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from daskdeconv.cube.smoothing import select_smoothing, whittaker
     from daskdeconv.cube.table import peak_table
     from daskdeconv.errors import InputError
+    from daskdeconv.exports.exporting import export
     from daskdeconv.io.sources import open_cube
     from daskdeconv.model.spectrum import deconvolve_spectrum
     from daskdeconv.pipeline.jobs import convert, run
     from daskdeconv.pipeline.pipeline import Pipeline
-    from daskdeconv.report.exporting import export
     from daskdeconv.report.page import write_report
     from daskdeconv.report.previewing import preview
     from daskdeconv.settings import Settings, Shape
@@ -53,7 +53,7 @@ _HOMES = {
     "deconvolve": "cube.deconvolution",
     "deconvolve_spectrum": "model.spectrum",
     "estimate": "cube.deconvolution",
-    "export": "report.exporting",
+    "export": "exports.exporting",
     "ion_images": "cube.ions",
     "open_cube": "io.sources",
     "peak_table": "cube.table",

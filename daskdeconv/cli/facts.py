@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from daskdeconv.cli.terminal import warn
-from daskdeconv.report.wording import brief, counted, describe_settings, status_name
+from daskdeconv.results.wording import brief, counted, describe_settings, status_name
 from daskdeconv.settings import Settings
 
 _AXES = {

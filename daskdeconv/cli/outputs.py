@@ -86,8 +86,8 @@ def export(result: str, file: str, **options: Any) -> None:
 
     The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or .ome.tif for the ion images.
     """
+    from daskdeconv.exports import exporting
     from daskdeconv.io.fs.locations import locate
-    from daskdeconv.report import exporting
 
     exporting.export(result, file, **options)
     say(f"The export is in {locate(file, options['storage_options'])}")

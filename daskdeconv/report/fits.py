@@ -7,7 +7,7 @@ import xarray as xr
 
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at, render_peaks
-from daskdeconv.report.wording import brief, counted, status_name
+from daskdeconv.results.wording import brief, counted, status_name
 from daskdeconv.settings import Settings
 
 COLOURS = {

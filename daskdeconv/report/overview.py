@@ -10,10 +10,9 @@ import xarray as xr
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.report.fits import Fit, describe_fit
-from daskdeconv.report.pixels import pixel_at, pixel_name, spread
-from daskdeconv.report.results import Result, is_fitted
-from daskdeconv.report.rows import image_dims
-from daskdeconv.report.wording import counted
+from daskdeconv.results.gathering import Result, is_fitted
+from daskdeconv.results.pixels import image_dims, pixel_at, pixel_name, spread
+from daskdeconv.results.wording import counted
 from daskdeconv.runtime.summary import TYPICAL, WORST
 
 _MAP_SIDE = 600  # larger images are shown at every n-th pixel

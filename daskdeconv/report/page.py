@@ -18,10 +18,10 @@ from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.report.fits import COLOURS, Fit, mz_decimals
 from daskdeconv.report.overview import Overview, read_overview
-from daskdeconv.report.pixels import pixel_name
 from daskdeconv.report.plots import IMAGE_COLOURS, as_png, colour_limits
-from daskdeconv.report.results import Result, gather_result, is_fitted
-from daskdeconv.report.wording import brief, describe_settings, status_name
+from daskdeconv.results.gathering import Result, gather_result, is_fitted
+from daskdeconv.results.pixels import pixel_name
+from daskdeconv.results.wording import brief, describe_settings, status_name
 from daskdeconv.settings import Settings
 from daskdeconv.version import __version__
 

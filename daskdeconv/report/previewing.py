@@ -18,8 +18,8 @@ from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.io.sources import open_cube
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.report.fits import Fit, describe_fit
-from daskdeconv.report.pixels import Pixel, find_pixel, pixel_name, spread_pixels
 from daskdeconv.report.plots import busiest_range, draw_fits
+from daskdeconv.results.pixels import Pixel, find_pixel, pixel_name, spread_pixels
 from daskdeconv.settings import Settings
 
 _FORMATS = (".png", ".pdf", ".svg")

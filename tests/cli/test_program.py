@@ -9,7 +9,7 @@ import pytest
 
 import daskdeconv
 from daskdeconv.cli import main
-from daskdeconv.report import exporting
+from daskdeconv.exports import exporting
 
 HEAVY = {"numba", "dask", "numpy", "xarray", "matplotlib", "fsspec", "rich"}
 

@@ -10,7 +10,7 @@ from zarr.storage import LocalStore
 import daskdeconv
 from daskdeconv import InputError, write_report
 from daskdeconv.report import overview, page
-from daskdeconv.report.results import gather_result
+from daskdeconv.results.gathering import gather_result
 from tests.report.samples import LABELS, NAME, TISSUE, list_of_spectra, volume
 
 OFFLINE = [

@@ -5,7 +5,7 @@ from matplotlib.image import imread
 
 import daskdeconv
 from daskdeconv import InputError, preview
-from daskdeconv.report.pixels import spread_pixels
+from daskdeconv.results.pixels import spread_pixels
 from tests.report.samples import LABELS, LEFT, TISSUE, TOP, list_of_spectra
 
 

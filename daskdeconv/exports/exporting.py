@@ -1,4 +1,4 @@
-"""Results in the formats of other tools."""
+"""The choice of what to export, and of its format."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.errors import InputError
+from daskdeconv.exports.rows import feature_lists, feature_names, feature_rows, peak_lists, peak_rows
 from daskdeconv.io.export.imzml import is_exported_imzml, write_centroid_imzml
 from daskdeconv.io.export.tables import is_exported_csv, write_csv, write_parquet
 from daskdeconv.io.export.tiff import write_ome_tiff
@@ -16,9 +17,9 @@ from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.io.store.reading import count_statuses
 from daskdeconv.io.store.record import COMPLETE
 from daskdeconv.model.result import Status
-from daskdeconv.report.results import Result, as_stored, gather_result
-from daskdeconv.report.rows import feature_lists, feature_names, feature_rows, image_dims, peak_lists, peak_rows
-from daskdeconv.report.wording import counted
+from daskdeconv.results.gathering import Result, as_stored, gather_result
+from daskdeconv.results.pixels import image_dims
+from daskdeconv.results.wording import counted
 
 _TABLES, _IMZML, _IMAGES = (".csv", ".parquet"), ".imzml", (".tif", ".tiff")
 _PROVENANCE = ("daskdeconv_version", "settings")

@@ -10,11 +10,10 @@ from daskdeconv.cube.table import peak_table
 from daskdeconv.errors import InputError
 from daskdeconv.io.export.imzml import Position
 from daskdeconv.model.result import Status
-from daskdeconv.report.pixels import pixel_blocks
-from daskdeconv.report.results import is_fitted
+from daskdeconv.results.gathering import is_fitted
+from daskdeconv.results.pixels import SPATIAL, image_dims, pixel_blocks
 
 PeakList = tuple[Position, np.ndarray, np.ndarray]
-_SPATIAL = ("z", "y", "x")
 
 
 def feature_names(mz: np.ndarray) -> list[str]:
@@ -77,21 +76,15 @@ def feature_lists(ions: xr.DataArray) -> Iterator[PeakList]:
             yield position, mz, heights[index]
 
 
-def image_dims(variable: xr.DataArray) -> tuple[Hashable, ...]:
-    """The leading dimensions as depth, rows and columns: by their names if those are z, y and x."""
-    dims = variable.dims[:-1]
-    return tuple(dim for dim in _SPATIAL if dim in dims) if set(dims) <= set(_SPATIAL) else dims
-
-
 def _with_positions(data: xr.Dataset, name: str) -> xr.Dataset:
     """The pixels of an image keep their whole-number coordinates, even in a selected row. Others count from 1."""
-    if set(data[name].dims[:-1]) <= set(_SPATIAL):
-        selected = [dim for dim in _SPATIAL if dim in data.coords and not data[dim].ndim]
+    if set(data[name].dims[:-1]) <= set(SPATIAL):
+        selected = [dim for dim in SPATIAL if dim in data.coords and not data[dim].ndim]
         data = data.expand_dims([*selected, *(dim for dim in "yx" if dim not in {*data.coords, *data.dims})])
     dims = image_dims(data[name])
-    if len(dims) > len(_SPATIAL):
+    if len(dims) > len(SPATIAL):
         raise InputError(f"imzML cannot hold the {len(dims)} dimensions {dims}. Select a part, or export a table.")
-    own = [dim for dim in dims if dim in _SPATIAL and dim in data.coords and (data[dim].dtype.kind in "iu")]
+    own = [dim for dim in dims if dim in SPATIAL and dim in data.coords and (data[dim].dtype.kind in "iu")]
     return data.assign_coords({dim: np.arange(data.sizes[dim]) + 1 for dim in dims if dim not in own})
 
 

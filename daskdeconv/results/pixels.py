@@ -12,6 +12,13 @@ from daskdeconv.cube.sampling import GOLDEN_RATIO
 from daskdeconv.errors import InputError, suggest
 
 Pixel = dict[Hashable, int]  # a position along each leading dimension
+SPATIAL = ("z", "y", "x")
+
+
+def image_dims(variable: xr.DataArray) -> tuple[Hashable, ...]:
+    """The leading dimensions as depth, rows and columns: by their names if those are z, y and x."""
+    dims = variable.dims[:-1]
+    return tuple(dim for dim in SPATIAL if dim in dims) if set(dims) <= set(SPATIAL) else dims
 
 
 def pixel_name(variable: xr.DataArray, pixel: Pixel) -> str:

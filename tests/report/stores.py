@@ -1,0 +1,50 @@
+"""The stored results that the tests of reports and of exports share."""
+
+import pytest
+
+import daskdeconv
+from daskdeconv import Pipeline, steps
+from daskdeconv.model.fit.fitting import fit_spectra
+from daskdeconv.runtime.errors import RunError
+from daskdeconv.runtime.local import local_client
+from tests.report.samples import list_of_spectra, write_tissue
+
+
+@pytest.fixture(scope="session")
+def source(tmp_path_factory):
+    return write_tissue(tmp_path_factory.mktemp("source") / "tissue.imzML")
+
+
+@pytest.fixture(scope="session")
+def settings(source):
+    return daskdeconv.estimate(daskdeconv.open_cube(source))
+
+
+@pytest.fixture(scope="session")
+def stores(source, settings, tmp_path_factory):
+    """A folder of results, which tests must not change."""
+    folder = tmp_path_factory.getbasetemp() / "stores"
+    if not folder.exists():  # pytest makes this fixture once for each folder of tests that imports it
+        write_stores(source, settings, folder)
+    return folder
+
+
+def write_stores(source, settings, folder):
+    cube = daskdeconv.open_cube(source)
+    features = steps.IonImages(mz=[3000, 2500, 4000])
+    with local_client(2):
+        daskdeconv.run(source, folder / "full.zarr", settings=settings, ion_images=True)
+        daskdeconv.run(source, folder / "lean.zarr", settings=settings, baseline=False)
+        daskdeconv.run(list_of_spectra(), folder / "list.zarr", settings=settings, ion_images=True)
+        daskdeconv.convert(source, folder / "cube.zarr")
+        Pipeline(steps.IonImages(mz=features.mz, settings=settings)).run(source, folder / "ions.zarr")
+        marked = cube.where(cube["y"] < cube["y"][-1], -1).chunk(y=3)
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(RunError):
+            patch.setattr("daskdeconv.cube.deconvolution.fit_spectra", fit_unless_marked)
+            Pipeline(steps.Deconvolve(settings=settings), features).run(marked, folder / "unfinished.zarr")
+
+
+def fit_unless_marked(spectra, mz, settings):
+    if (spectra == -1).any():
+        raise RuntimeError("marked")
+    return fit_spectra(spectra, mz, settings)
