@@ -22,9 +22,9 @@ _FORMS = {
 
 
 def _describe_flag(name: str, field: FieldInfo) -> tuple[str, dict[str, Any]]:
-    if field.annotation is bool:
-        text = f"{field.description} {'On' if field.default else 'Off'} by default."
-        return f"{flag(name)}/{flag(f'no_{name}')}", {"default": None, "help": text}
+    if field.annotation in (bool, bool | None):
+        default = {True: " On by default.", False: " Off by default.", None: ""}[field.default]
+        return f"{flag(name)}/{flag(f'no_{name}')}", {"default": None, "help": f"{field.description}{default}"}
     default = f" The default is {field.default:g}." if isinstance(field.default, int | float) else ""
     return flag(name), {"metavar": _FORMS.get(name, "NUMBER"), "help": f"{field.description}{default}"}
 
@@ -104,9 +104,10 @@ def as_flags(settings: Settings, *, profile_file: str | None = None) -> list[str
 
 
 def _shape_text(shape: Shape) -> str:
-    if "=" not in str(shape):
+    changed = shape.model_dump(exclude_defaults=True)
+    if shape.profile is not None or changed in ({}, {"lorentzian": 1}):
         return str(shape)
-    return f"lorentzian={_value_text(shape.lorentzian)},tail={_value_text(shape.tail)}"
+    return ",".join(f"{name}={_value_text(value)}" for name, value in changed.items())
 
 
 def _value_text(value: Any, separators: str = ",:") -> str:

@@ -20,11 +20,17 @@ def parse(*words):
 
 positive = st.floats(1e-9, 1e15)
 knots = st.dictionaries(st.floats(-1e6, 1e6), positive, min_size=1, max_size=3).map(lambda pairs: sorted(pairs.items()))
+SHAPE_VALUES = {
+    "lorentzian": st.floats(0, 1),
+    "tail": st.floats(0.1, 10),
+    "decay": st.floats(0, 5),
+    "decay_share": st.floats(0.01, 1),
+}
 given_settings = st.fixed_dictionaries(
     {},
     optional={
         "fwhm": positive | st.tuples(positive, positive) | knots,
-        "shape": st.builds(Shape, lorentzian=st.floats(0, 1), tail=st.just(1) | st.floats(0.1, 10)),
+        "shape": st.fixed_dictionaries({}, optional=SHAPE_VALUES).map(lambda values: Shape(**values)),
         "snr": positive,
         "lambda1": st.just(0) | positive,
         "mu": positive,
@@ -33,6 +39,9 @@ given_settings = st.fixed_dictionaries(
         "min_height": positive,
         "debias": st.booleans(),
         "refine": st.booleans(),
+        "width_scatter": st.floats(0, 1),
+        "shot_noise": st.just(0) | positive,
+        "zero_baseline": st.booleans(),
     },
 )
 
@@ -46,6 +55,8 @@ def test_printed_flags_give_exactly_the_same_settings(values):
     ("words", "values"),
     [
         ([], {}),
+        (["--zero-baseline"], {"zero_baseline": True}),
+        (["--no-zero-baseline", "--width-scatter", "0"], {"zero_baseline": False, "width_scatter": 0}),
         (["--fwhm", "2.5, 6"], {"fwhm": (2.5, 6)}),
         (["--fwhm", "2000:2.5,2e4:9"], {"fwhm": [(2000, 2.5), (20000, 9)]}),
         (["--shape", "lorentzian=0.3,tail=1.6"], {"shape": Shape(lorentzian=0.3, tail=1.6)}),
