@@ -20,6 +20,21 @@ _KINDS: tuple[type[Step], ...] = (Crop, Mask, Resample, Smooth, Transform, Norma
 _STEPS = {kind._keyword: kind for kind in _KINDS}
 _LAYOUT = f'Begin with version = {FORMAT_VERSION}, then give each step as [[steps]] and a line such as step = "crop".'
 
+_MISTAKES = {
+    "[\u2018-\u201f\u00ab\u00bb]": "Use straight quotes around text.",
+    "[\u2010-\u2015\u2212]": "Use a plain - as the minus sign.",
+    "[\u00a0\u2000-\u200b\u202f]": "Type the spaces of that line again, since one is not a plain space.",
+    r'^[^"]*"[^"]*$': "Close the quotes.",
+    r"=\s*(True|False|TRUE|FALSE)$": "Write true and false in lower case.",
+    r"=\s*(None|null|NULL|NA)?$": "Give a value, or leave the line out for the default.",
+    r"=\s*-?\d+,\d+$": "Write a number with a decimal point, and a list in square brackets.",
+    r"=\s*-?(\.\d+|\d+\.)$": "Write a digit on each side of the decimal point.",
+    r"=\s*\(": "Write a list in square brackets.",
+    r"=\s*(?!true\b|false\b)[A-Za-z]": "Put quotes around text.",
+    r"^\w+\s*(:|\s[^=]*$)": "Write each option as name = value.",
+    r"^\[": "Begin each step with [[steps]].",
+}
+
 
 def as_tables(steps: Iterable[Step]) -> list[dict[str, Any]]:
     return [{"step": step._keyword, **step._options()} for step in steps]
@@ -36,12 +51,11 @@ def _entries(table: dict[str, Any]) -> str:
 
 
 def from_toml(text: str) -> list[Step]:
+    text = re.sub("\r\n?", "\n", text)
     try:
-        document = tomllib.loads(re.sub("\r\n?", "\n", text))
+        document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"This is not valid TOML: {error}. Correct that line, with straight quotes around text."
-        ) from None
+        raise InputError(f"This is not valid TOML: {error}. {_advice(text, str(error))}") from error
     for key in sorted(document.keys() - {"version", "steps"}):
         raise InputError(f"There is no key {key!r}. {suggest(key, ['version', 'steps'])} {_LAYOUT}")
     if type(version := document.get("version")) is not int:
@@ -55,6 +69,22 @@ def from_toml(text: str) -> list[Step]:
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
         raise InputError(f"There is no list of steps. {_LAYOUT}")
     return [_step(number, table) for number, table in enumerate(tables, 1)]
+
+
+def _advice(text: str, problem: str) -> str:
+    """The remedy for the mistake on the line that the parser names, if it is a common one."""
+    if re.search("overwrite|twice", problem):
+        return "Give each option once in a step, and begin each step with [[steps]]."
+    lines = text.split("\n")
+    place = re.search(r"at line (\d+)", problem)
+    line = lines[int(place[1]) - 1] if place else lines[-1]
+    line = line.partition("#")[0].strip()
+    for mistake, remedy in _MISTAKES.items():
+        if re.search(mistake, line):
+            return remedy
+    if "Unclosed array" in problem:
+        return "Put commas between the items of a list, and close it with ]."
+    return "Correct it there."
 
 
 def _step(number: int, table: dict[str, Any]) -> Step:
@@ -72,8 +102,8 @@ def _step(number: int, table: dict[str, Any]) -> Step:
         for name, value in table.items():
             if name not in known:
                 raise InputError(f"there is no option {name!r}. {suggest(name, known)}")
-            if isinstance(value, bool) and known[name].annotation is not bool:  # it would pass for 1 or 0
+            if isinstance(value, bool) and known[name].annotation not in (bool, bool | None):  # it would pass for 1
                 raise InputError(f"{name} cannot be {str(value).lower()}. {known[name].description}")
         return kind(**table)
     except InputError as error:
-        raise InputError(f"Step {number} ({keyword}): {error}") from None
+        raise InputError(f"Step {number} ({keyword}): {error}") from error

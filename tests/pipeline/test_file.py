@@ -98,3 +98,38 @@ def test_own_functions_are_not_saved(tmp_path):
     with pytest.raises(InputError, match="holds no code"):
         Pipeline(steps.Apply(np.add)).save(tmp_path / "recipe.toml")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("shape = “gaussian”", "Use straight quotes"),
+        ("shape = gaussian", "Put quotes around text"),
+        ('shape = "gaussian', "Close the quotes"),
+        ("refine = False", "lower case"),
+        ("mu = None", "leave the line out"),
+        ("mu = 2,5  # “stiff”", "with a decimal point"),
+        ("mu = .5", "a digit on each side"),
+        ("mu = \u22121", "minus sign"),
+        ("mu\u00a0= 1", "not a plain space"),
+        ("fwhm = (2, 3)", "square brackets"),
+        ("fwhm = [2 3]", "commas between"),
+        ("mu: 5", "name = value"),
+        ("snr = 6", "each option once"),
+        ("[steps]", "each step with [[steps]]"),
+        ("mu = 5 5", "Correct it there"),
+    ],
+)
+def test_the_advice_fits_the_mistake(tmp_path, line, advice):
+    (tmp_path / "recipe.toml").write_text(TYPED.replace("snr = 5", f"snr = 5\n{line}\n"), "utf-8")
+    with pytest.raises(InputError, match="not valid TOML") as caught:
+        Pipeline.load(tmp_path / "recipe.toml")
+    assert advice in str(caught.value)
+    assert ("quotes" in str(caught.value)) == ("quotes" in advice)
+
+
+@pytest.mark.parametrize("value", [True, False])
+def test_a_switch_that_may_be_left_open_is_saved(tmp_path, value):
+    pipeline = Pipeline(steps.Deconvolve(zero_baseline=value))
+    pipeline.save(tmp_path / "recipe.toml")
+    assert Pipeline.load(tmp_path / "recipe.toml") == pipeline
