@@ -3,17 +3,18 @@
 import math
 import uuid
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from graphlib import TopologicalSorter
 from itertools import accumulate, count, groupby, islice, product
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
-from dask.blockwise import Blockwise, optimize_blockwise
-from dask.task_spec import List, Task, TaskRef
+from dask.core import get_dependencies
+from dask.highlevelgraph import Layer
+from dask.task_spec import GraphNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
@@ -46,10 +47,12 @@ class Feeder:
 
     def __init__(self, data: da.Array) -> None:
         self._data = data
-        self._name, self._serials = uuid.uuid4().hex, count()
+        self._name = uuid.uuid4().hex
+        self._serials = count()
         self._edges = [[0, *accumulate(sizes)] for sizes in data.chunks]
-        self._graph = optimize_blockwise(data.dask, keys=[(data.name, *[0] * data.ndim)])
-        self._layers = [self._graph.layers[name] for name in reversed(self._graph._toposort_layers())]
+        self._graph = data.__dask_graph__()
+        sources_first = list(TopologicalSorter(self._graph.dependencies).static_order())
+        self._layers = [self._graph.layers[name] for name in reversed(sources_first)]
 
     def _chunks_in(self, region: Region) -> list[range]:
         axes = zip(self._edges, region, strict=False)
@@ -96,14 +99,16 @@ class Feeder:
         return f"{prefix}-{self._name}", next(self._serials)
 
     def _add_pieces(self, graph: Graph, region: Region) -> Task:
-        pieces, places = [], []
+        pieces: list[TaskRef] = []
+        places: list[Region] = []
         for index in product(*self._chunks_in(region)):
             bounds = [edges[at : at + 2] for edges, at in zip(self._edges, index, strict=True)]
             overlap = tuple(
                 slice(max(part.start, low), min(part.stop, high))
                 for part, (low, high) in zip(region, bounds, strict=True)
             )
-            key, inside = self._new_key("cut"), _shifted(overlap, [low for low, _ in bounds])
+            key = self._new_key("cut")
+            inside = _shifted(overlap, [low for low, _ in bounds])
             graph[key] = Task(key, _cut, TaskRef((self._data.name, *index)), inside)
             pieces.append(TaskRef(key))
             places.append(_shifted(overlap, [part.start for part in region]))
@@ -114,20 +119,35 @@ class Feeder:
         return self._graph.get_all_external_keys()
 
     def _subgraph(self, keys: set[Key]) -> Graph:
-        # Dask's own culling copies each materialised layer whole, which over all batches takes quadratic time.
+        """The tasks that `keys` need."""
+        # Culling the whole graph copies each materialised layer, which over all batches takes quadratic time.
         graph: Graph = {}
+        wanted = set(keys)
         for layer in self._layers:
-            if isinstance(layer, Blockwise):
-                own = {key for key in keys if isinstance(key, tuple) and key[0] == layer.output}
-                layer = dict(layer.cull(own, ())[0]) if own else {}
-            work = [key for key in keys if key in layer]
+            tasks = self._tasks_in(layer, wanted)
+            work = [key for key in wanted if key in tasks]
             while work:
-                keys.discard(key := work.pop())
-                if key not in graph and not isinstance(layer[key], Future):  # which the scheduler already holds
-                    graph[key] = task = self._as_task(key, layer[key])
-                    work += [dependency for dependency in task.dependencies if dependency in layer]
-                    keys |= task.dependencies
+                key = work.pop()
+                wanted.discard(key)
+                if key in graph:
+                    continue
+                graph[key] = tasks[key]
+                needs = self._dependencies(tasks[key])
+                work += [need for need in needs if need in tasks]
+                wanted |= needs
         return graph
 
-    def _as_task(self, key: Key, task: Any) -> Any:
-        return task if isinstance(task, Task) else convert_legacy_graph({key: task}, self._all_keys).get(key, task)
+    def _tasks_in(self, layer: Layer, wanted: set[Key]) -> Mapping[Key, Any]:
+        """At least the wanted tasks of a layer, without making all those of a lazy one."""
+        if layer.is_materialized():
+            return layer
+        chunks: set[Key] = {key for key in wanted if isinstance(key, tuple)}
+        culled, dependencies = layer.cull(chunks, self._all_keys)
+        return dict(culled) if dependencies else {}
+
+    def _dependencies(self, task: Any) -> set[Key]:
+        if isinstance(task, Future):  # a persisted chunk
+            return set()
+        if isinstance(task, GraphNode):
+            return set(task.dependencies)
+        return get_dependencies(self._all_keys, task=task)  # type: ignore[call-overload]
