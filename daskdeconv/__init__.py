@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from daskdeconv.cube.ions import ion_images
     from daskdeconv.cube.smoothing import select_smoothing, whittaker
     from daskdeconv.cube.table import peak_table
-    from daskdeconv.errors import InputError
+    from daskdeconv.errors import InputError, RunError
     from daskdeconv.exports.exporting import export
     from daskdeconv.io.sources import open_cube
     from daskdeconv.model.spectrum import deconvolve_spectrum
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "Pipeline",
+    "RunError",
     "Settings",
     "Shape",
     "__version__",
@@ -47,6 +48,7 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "Pipeline": "pipeline.pipeline",
+    "RunError": "errors",
     "Settings": "settings",
     "Shape": "settings",
     "convert": "pipeline.jobs",

@@ -26,6 +26,8 @@ from daskdeconv.version import __version__
 
 POLL_SECONDS = 0.25
 
+logger = logging.getLogger(__name__)
+
 
 def _active_client() -> Client | None:
     try:
@@ -49,7 +51,7 @@ def _address_in(file: Path, reporter: Reporter) -> str:
                 problem = "has not been written" if unwritten else "cannot be read as one"
                 raise InputError(
                     f"The scheduler file {file} {problem}. Give the file named in: dask scheduler --scheduler-file FILE"
-                ) from None
+                ) from error
         time.sleep(POLL_SECONDS)
 
 
@@ -62,7 +64,7 @@ def _join(address: str, reporter: Reporter) -> Iterator[Client]:
         raise InputError(
             f"Cannot reach a dask scheduler at {address} ({str(error).rstrip('.')}). "
             "Check that it is running, its address, and dask's TLS settings if it uses them."
-        ) from None
+        ) from error
     # A client that loses its scheduler logs tracebacks, and the run's own message says all that they do.
     with silence_logging_cmgr(logging.CRITICAL), client:
         yield client
@@ -79,12 +81,14 @@ def connect(options: RunOptions, reporter: Reporter) -> Iterator[Client]:
         address = _address_in(Path(os.fspath(options.scheduler_file)).expanduser(), reporter)
     if address is None and options.workers is None:
         if (active := _active_client()) is not None:
+            logger.info("Using the active client, %s", active)
             with _watching(active):
                 yield active
             return
         address = dask.config.get("scheduler-address", None)
     cluster = _join(address, reporter) if address else local_client(options.workers or default_threads())
     with cluster as client, _watching(client):
+        logger.info("Using %s", client)
         yield client
 
 
@@ -95,11 +99,11 @@ def _watching(client: Client) -> Iterator[None]:
         yield
     except (InputError, RunError):
         raise
-    except KilledWorker:
-        raise RunError("Workers died while they read the source, perhaps for lack of memory.") from None
+    except KilledWorker as error:
+        raise RunError("Workers died while they read the source, perhaps for lack of memory.") from error
     except Exception as error:
         if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
-            raise lost_scheduler() from None
+            raise lost_scheduler() from error
         raise
 
 
@@ -116,8 +120,8 @@ def count_threads(client: Client) -> int:
     check_connection(client)
     try:
         return sum(client.nthreads().values())
-    except (OSError, CancelledError, AttributeError):  # the last, if the client drops its scheduler meanwhile
-        raise lost_scheduler() from None
+    except (OSError, CancelledError, AttributeError) as error:  # the last, if the client drops its scheduler meanwhile
+        raise lost_scheduler() from error
 
 
 def result_of(future: Future, client: Client, reporter: Reporter) -> Any:
@@ -126,8 +130,8 @@ def result_of(future: Future, client: Client, reporter: Reporter) -> Any:
     while True:
         try:
             return future.result(timeout=4 * POLL_SECONDS)
-        except CancelledError:
-            raise lost_scheduler() from None
+        except CancelledError as error:
+            raise lost_scheduler() from error
         except TimeoutError:
             if future.status == "error":
                 raise

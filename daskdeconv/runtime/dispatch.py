@@ -1,6 +1,7 @@
 """Keeping a bounded number of blocks in flight, and trying again those that fail."""
 
 import heapq
+import logging
 import queue
 import time
 from collections import Counter
@@ -13,6 +14,7 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from daskdeconv.io.store.arrays import Grid
 from daskdeconv.io.store.objects import PATIENCE_SECONDS, back_off
+from daskdeconv.runtime.backlog import Backlog
 from daskdeconv.runtime.blocks import BlockWriter, Failure
 from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
 from daskdeconv.runtime.feeding import Feeder
@@ -28,12 +30,20 @@ _TALLIES_PER_TASK = 64
 _TALLY_TASKS = 32
 _KILLED = Failure("The workers that took it died, perhaps for lack of memory")
 
+logger = logging.getLogger(__name__)
+
 
 class Dispatcher:
     """Writes blocks through `writer`, a future of the run's `BlockWriter`."""
 
     def __init__(self, client: Client, writer: Future, feeder: Feeder, grid: Grid, reporter: Reporter) -> None:
-        self._client, self._writer, self._feeder, self._grid, self._reporter = client, writer, feeder, grid, reporter
+        self._client = client
+        self._writer = writer
+        self._feeder = feeder
+        self._grid = grid
+        self._reporter = reporter
+        self._backlog = Backlog(client, BlockWriter.write.__name__)
+        self._waiting = 0  # blocks that have not been submitted yet
         self._running: dict[Future, int] = {}
         self._ended = as_completed(loop=client.loop, with_results=True, raise_errors=False)
         self._retries: list[tuple[float, int]] = []  # a heap of when, and which block
@@ -41,22 +51,29 @@ class Dispatcher:
         self._attempts: Counter[int] = Counter()
         self._first_failed: dict[int, float] = {}
         self._leaders = Leaders()
-        self._submissions = self._refused = self._threads = 0
+        self._submissions = 0
+        self._refused = 0
+        self._threads = 0
         self._threads_counted = -float("inf")
         self.failures: dict[int, Failure] = {}
 
     def run(self, blocks: Iterable[int]) -> None:
         """Write the blocks. Those that keep failing end up in `failures`."""
+        blocks = list(blocks)
+        self._waiting = len(blocks)
+        logger.info("Writing %d of %d blocks, of shape %s", len(blocks), len(self._grid), self._grid.block_shape)
         batches = self._feeder.batches(self._grid, blocks, lambda: BATCH_BYTES_PER_THREAD * max(self._threads, 2))
         try:
             while self._refused < REFUSALS:
                 self._count_threads()
                 if due := self._due(batches):
                     self._submit(due)
+                self._backlog.show(self._waiting, self._threads)
                 if not (self._running or self._retries or self._suspects):
                     return
                 self._reporter.advance(self._collect(), self._threads)
         finally:
+            self._backlog.show(0, 0)
             self._ended.clear()
             for future in self._running:
                 future.release()
@@ -64,7 +81,11 @@ class Dispatcher:
     def _count_threads(self) -> None:
         check_connection(self._client)
         if time.monotonic() - self._threads_counted >= 1:
-            self._threads, self._threads_counted = count_threads(self._client), time.monotonic()
+            threads = count_threads(self._client)
+            if threads != self._threads:
+                logger.info("Threads in the cluster: %d", threads)
+            self._threads = threads
+            self._threads_counted = time.monotonic()
 
     def _due(self, batches: Iterator[list[int]]) -> list[int]:
         # Blocks that wait for a retry count as in flight, so a throttling store sees the run slow down.
@@ -72,6 +93,7 @@ class Dispatcher:
         blocks: list[int] = []
         while len(blocks) <= room and (batch := next(batches, None)):
             blocks += batch
+            self._waiting -= len(batch)
         while self._retries and self._retries[0][0] <= time.monotonic():
             blocks.append(heapq.heappop(self._retries)[1])
         if self._suspects and self._suspects[0] not in self._running.values():
@@ -94,7 +116,8 @@ class Dispatcher:
                 ended.append(self._ended.queue.get_nowait())
         pixels = 0
         for future, result in ended:
-            outcome, block = _outcome(result), self._running.pop(future)
+            outcome = _outcome(result)
+            block = self._running.pop(future)
             future.release()
             if block in self._suspects:
                 self._suspects.remove(block)
@@ -104,6 +127,7 @@ class Dispatcher:
             elif isinstance(outcome, Failure):
                 self._fail(block, outcome)
             else:
+                logger.debug("Block %d is written", block)
                 self._leaders.add(outcome)
                 self._refused = 0
                 pixels += self._grid.size(block)
@@ -112,6 +136,9 @@ class Dispatcher:
     def _fail(self, block: int, failure: Failure) -> None:
         now = time.monotonic()
         self._attempts[block] += 1
+        logger.info(
+            "Attempt %d at block %d failed: %s", self._attempts[block], block, self._reporter.redact(failure.cause)
+        )
         if failure.of_target or failure is _KILLED:  # the worker or the scheduler has already been patient
             again = False
         elif failure.transient:

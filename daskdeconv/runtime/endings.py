@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -10,7 +11,7 @@ import xarray as xr
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.arrays import Grid
 from daskdeconv.runtime.blocks import Failure
-from daskdeconv.runtime.errors import BlocksFailedError, Interrupted, RunError
+from daskdeconv.runtime.errors import BlocksFailedError, Interrupted, RedactedError, RunError
 
 _MOST_NAMED = 10
 _LONGEST_CAUSE = 300
@@ -34,13 +35,23 @@ def explained(how_to_resume: Callable[[], str], redact: Callable[[str], str]) ->
     try:
         with _sigterm_as_ctrl_c():
             yield
-    except KeyboardInterrupt:
-        raise Interrupted(f"Interrupted. {how_to_resume()}") from None
-    except RunError as error:
-        raise type(error)(f"{redact(str(error))}\n{how_to_resume()}") from None
-    except InputError as error:
-        error.args = (redact(str(error)),)
+    except KeyboardInterrupt as error:
+        raise Interrupted(f"Interrupted. {how_to_resume()}") from error
+    except (RunError, InputError) as error:
+        advice = f"\n{how_to_resume()}" if isinstance(error, RunError) else ""
+        error.args = (redact(str(error)) + advice,)
+        _redact_causes(error, redact)
         raise
+
+
+def _redact_causes(error: BaseException, redact: Callable[[str], str]) -> None:
+    """If an error's causes would print a credential, put their traceback without it in their place."""
+    cause = error.__cause__ if error.__suppress_context__ else error.__context__
+    if cause is None:
+        return
+    text = "".join(traceback.format_exception(cause))
+    if redact(text) != text:
+        error.__cause__ = RedactedError(redact(text))
 
 
 def _pixels(cube: xr.DataArray, grid: Grid, block: int) -> str:

@@ -1,8 +1,8 @@
 """How a run ends early. Each message is fit to print as it is, and says how to resume."""
 
+from daskdeconv.errors import RunError
 
-class RunError(RuntimeError):
-    """A run left its store unfinished, though its input was good."""
+__all__ = ["BlocksFailedError", "Interrupted", "RedactedError", "RunError", "SchedulerLostError"]
 
 
 class BlocksFailedError(RunError):
@@ -11,6 +11,10 @@ class BlocksFailedError(RunError):
 
 class SchedulerLostError(RunError):
     """The connection to the scheduler broke."""
+
+
+class RedactedError(Exception):
+    """The traceback of a cause as text, without credentials. It stands in for one that has them, or is on a worker."""
 
 
 class Interrupted(KeyboardInterrupt):

@@ -35,6 +35,10 @@ class _PromptWorker(Worker):
         return await super().close(*args, **options)
 
 
+class FixedCluster(LocalCluster):
+    """The cluster that a run starts for itself, which never grows."""
+
+
 def default_threads() -> int:
     return max(1, min(CPU_COUNT, MEMORY_LIMIT // BYTES_PER_THREAD - 1))
 
@@ -69,7 +73,7 @@ def local_client(threads: int) -> Iterator[Client]:
     own, *others = (len(range(first, threads, processes)) for first in range(processes))
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
-        cluster = LocalCluster(
+        cluster = FixedCluster(
             n_workers=1,
             threads_per_worker=own,
             processes=False,

@@ -57,4 +57,4 @@ def sample_source(client: Client, cube: xr.DataArray, feeder: Feeder, reporter: 
         raise
     except Exception as error:
         cause = Failure.of(error).cause
-        raise InputError(f"A worker cannot read the source ({cause}). {_SHARING}") from None
+        raise InputError(f"A worker cannot read the source ({cause}). {_SHARING}") from error

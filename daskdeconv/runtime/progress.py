@@ -15,7 +15,7 @@ class Reporter:
     """Notes and a bar with the time left. In a log, where nothing can be redrawn, a line now and then."""
 
     def __init__(self, *, shown: bool, redact: Callable[[str], str] = str) -> None:
-        self._redact = redact
+        self.redact = redact
         self._console = Console(stderr=True, quiet=not shown, markup=False, highlight=False, emoji=False)
         self._live = shown and (self._console.is_terminal or self._console.is_jupyter)
         self._bar = Progress(BarColumn(), TextColumn("{task.description}", markup=False), console=self._console)
@@ -23,7 +23,7 @@ class Reporter:
         self._started = self._next_line = 0.0
 
     def note(self, text: str) -> None:
-        self._console.print(self._redact(text), soft_wrap=True)
+        self._console.print(self.redact(text), soft_wrap=True)
 
     @contextmanager
     def counting(self, done: int, total: int) -> Iterator[None]:

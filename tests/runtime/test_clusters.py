@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import psutil
 import pytest
-from distributed import Client, Security, get_task_stream
+from distributed import Client, LocalCluster, Security, get_task_stream
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 from daskdeconv.errors import InputError
@@ -210,3 +210,16 @@ def test_work_in_flight_is_bounded(target, monkeypatch):
         write(make_cube((100, 1), 100).chunk(y=1), target)
     assert len(list(target.glob("status/c/*"))) == 100
     assert 0 < TaskCounter.most < 40
+
+
+def test_an_adaptive_cluster_grows_from_nothing(cube, target, tmp_path, undisturbed):
+    (tmp_path / "delay").write_text("0.3")
+    network = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **network) as cluster, Client(cluster):
+        # The blocks in flight are well under the target, so only those that are held back can make it grow.
+        cluster.adapt(maximum=3, interval="100ms", target_duration="2s")
+        with get_task_stream() as stream:
+            write(cube, target, make_job(cube, tmp_path))
+        wait_until(lambda: not cluster.scheduler.unrunnable)
+    assert len({task["worker"] for task in stream.data if task["key"][0].startswith("write-")}) > 1
+    assert files_of(target) == undisturbed
