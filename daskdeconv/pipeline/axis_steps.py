@@ -13,7 +13,7 @@ from daskdeconv.model.axis import checked_axis
 from daskdeconv.model.preprocessing.alignment import Aligner, find_references, seen_at
 from daskdeconv.model.preprocessing.resampling import resample, resampling_matrix
 from daskdeconv.model.shapes import fwhm_at, render_peaks
-from daskdeconv.pipeline.step import Change, Learned, Spectra, Step
+from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
 from daskdeconv.settings import Knots, Positive, Settings
 
 _MOST_CHANNELS = 10_000_000
@@ -120,7 +120,7 @@ class Align(Step):
     def __init__(self, mz: ArrayLike | None = None, **options: Any) -> None:
         super().__init__(mz=mz, **options)
 
-    def _learn(self, spectra: Spectra) -> Learned:
+    def _learn(self, spectra: StepInput) -> Learned:
         mz, settings = spectra.mz, spectra.estimate(Settings(fwhm=self.fwhm))
         width = partial(fwhm_at, settings)
         if self.mz is None:

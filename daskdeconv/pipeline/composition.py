@@ -14,7 +14,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.pipeline.file import to_toml
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply
-from daskdeconv.pipeline.step import Chain, Learned, Spectra, Step
+from daskdeconv.pipeline.step import Chain, Learned, Step, StepInput
 from daskdeconv.runtime.resuming import through_json
 from daskdeconv.settings import Settings
 
@@ -48,7 +48,7 @@ def _blaming(step: Step, steps: Sequence[Step]) -> Iterator[None]:
     except InputError as error:
         if all(isinstance(other, Fitting) for other in steps):
             raise
-        raise InputError(f"In the step {step._keyword}: {error}") from None
+        raise InputError(f"In the step {step._keyword}: {error}") from error
 
 
 def select_pixels(steps: Sequence[Step], source: xr.DataArray) -> xr.DataArray:
@@ -62,14 +62,16 @@ def select_pixels(steps: Sequence[Step], source: xr.DataArray) -> xr.DataArray:
 
 def learn(steps: Sequence[Step], source: xr.DataArray, note: Callable[[str], None]) -> list[Learned]:
     """What each step learns from the spectra as the earlier ones leave them."""
-    spectra, lessons = Spectra.of(source, note), []
+    spectra = StepInput.of(source, note)
+    states = []
     for step in steps:
         with _blaming(step, steps):
-            lessons.append(learned := through_json(step._learn(spectra)))
+            learned = through_json(step._learn(spectra))
             spectra = replace(spectra, chain=spectra.chain.then(step._change(spectra.mz, learned)))
+        states.append(learned)
         if isinstance(step, Deconvolve):
             spectra = replace(spectra, fit_settings=Settings(**learned["settings"]))
-    return lessons
+    return states
 
 
 def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: np.ndarray) -> dict[str, np.ndarray]:
@@ -77,10 +79,11 @@ def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: np.ndarray)
     return {SPECTRA: changed} | {name: values for fit in fits for name, values in fit.function(changed).items()}
 
 
-def compose(steps: Sequence[Step], cube: xr.DataArray, lessons: Sequence[Learned]) -> PixelMap:
+def compose(steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned]) -> PixelMap:
     """All the steps as one function of the pixels of a checked cube."""
-    chain, fits = Chain.on(cube), []
-    for step, learned in zip(steps, lessons, strict=True):
+    chain = Chain.on(cube)
+    fits = []
+    for step, learned in zip(steps, states, strict=True):
         chain = chain.then(step._change(chain.mz, learned))
         if fit := step._fit(chain.mz, learned):
             fits.append(fit)

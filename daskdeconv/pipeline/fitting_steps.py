@@ -9,7 +9,7 @@ from pydantic import Field
 from daskdeconv.cube.deconvolution import deconvolution_map
 from daskdeconv.cube.ions import checked_positions, find_features, heights_map
 from daskdeconv.cube.mapping import PixelMap
-from daskdeconv.pipeline.step import Learned, Spectra, Step
+from daskdeconv.pipeline.step import Learned, Step, StepInput
 from daskdeconv.settings import Settings, with_changes
 
 
@@ -35,7 +35,7 @@ class Deconvolve(Fitting):
     def __init__(self, *, settings: Settings | None = None, **options: Any) -> None:
         super().__init__(settings, options)
 
-    def _learn(self, spectra: Spectra) -> Learned:
+    def _learn(self, spectra: StepInput) -> Learned:
         return {"settings": spectra.estimate(self.settings).model_dump(mode="json")}
 
     def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
@@ -61,7 +61,7 @@ class IonImages(Fitting):
     def _options(self) -> dict[str, Any]:
         return {name: value for name, value in super()._options().items() if self._has_settings or name == "mz"}
 
-    def _learn(self, spectra: Spectra) -> Learned:
+    def _learn(self, spectra: StepInput) -> Learned:
         given = None if self.mz is None else checked_positions(self.mz, spectra.mz)
         settings = spectra.fit_settings or spectra.estimate(self.settings)
         if given is None:

@@ -14,7 +14,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
 from daskdeconv.model.preprocessing.whittaker_selection import cross_validate
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.pipeline.step import Change, Learned, Spectra, Step
+from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
 from daskdeconv.settings import Positive, Settings
 
 
@@ -30,7 +30,7 @@ class Smooth(Step, Smoothing):
     def __init__(self, lam: float | None = None, **options: Any) -> None:
         super().__init__(lam=lam, **options)
 
-    def _learn(self, spectra: Spectra) -> Learned:
+    def _learn(self, spectra: StepInput) -> Learned:
         if self.lam is not None:
             return {"lam": self.lam}
         penalty = Penalty(self.order, self.tension)
@@ -116,7 +116,7 @@ class Normalize(Step):
             raise InputError(f"mz and tolerance do not apply to the method {self.method}. Use the method reference.")
         return self
 
-    def _learn(self, spectra: Spectra) -> Learned:
+    def _learn(self, spectra: StepInput) -> Learned:
         learned: Learned = {}
         if self.mz is not None:
             apex = checked_positions(self.mz, spectra.mz)

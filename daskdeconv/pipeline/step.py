@@ -60,7 +60,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Spectra:
+class StepInput:
     """The spectra as the earlier steps leave them. Nothing is read until a step asks."""
 
     source: xr.DataArray  # with its own order of dimensions and of m/z
@@ -116,7 +116,7 @@ class Step(Options):
         """The source without the pixels that this step drops for their position, which blocks do not know."""
         return cube
 
-    def _learn(self, spectra: Spectra) -> Learned:
+    def _learn(self, spectra: StepInput) -> Learned:
         return {}
 
     def _change(self, mz: np.ndarray, learned: Learned) -> Change | None:
