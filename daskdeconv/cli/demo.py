@@ -31,7 +31,9 @@ def demo(folder: Path) -> None:
     from daskdeconv.report.page import write_report
     from daskdeconv.simulation.spectra import simulate_tissue
 
-    source, target, page = folder / "tissue.imzML", folder / "tissue.zarr", folder / "report.html"
+    source = folder / "tissue.imzML"
+    target = folder / "tissue.zarr"
+    page = folder / "report.html"
     _check_folder(source, [source.with_suffix(".ibd"), target, page])
     tissue = simulate_tissue()
     say(f"Simulating a tissue section of four regions, with {len(tissue.ion_mz)} ions on a drifting baseline.")
@@ -60,7 +62,7 @@ def _write_image(tissue: "Tissue", source: Path) -> None:
     try:
         source.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot make the folder {source.parent} ({error.strerror}). Give another.") from None
+        raise InputError(f"Cannot make the folder {source.parent} ({error.strerror}). Give another.") from error
     write_profile_imzml(source, tissue.mz, tissue.scan(), _ATTRS)
 
 
@@ -69,7 +71,8 @@ def _truth_and_fits(tissue: "Tissue", result: "xr.Dataset") -> Iterator[tuple["S
 
     fits = result[["peaks", "peak_offset", "baseline"]].compute()
     peaks, offsets, baselines = (variable.values for variable in fits.values())
-    top, left = int(fits["y"][0]) - 1, int(fits["x"][0]) - 1
+    top = int(fits["y"][0]) - 1
+    left = int(fits["x"][0]) - 1
     for (row, column), truth in tissue.pixels():
         pixel = row - top, column - left
         found = peaks[pixel] > 0

@@ -6,6 +6,9 @@ from typing import Any
 
 import click
 
+from daskdeconv.cli.verbosity import verbose_flag
+from daskdeconv.cli.words import check_words
+
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 _AS_JSON = {"True": "true", "False": "false", "None": "null"}  # as text, "False" would count as true
 _ALWAYS_TEXT = {"key", "secret", "token", "username", "password"}
@@ -18,7 +21,18 @@ class _Flag(click.Option):
 
 
 class Command(click.Command):
-    """A command whose help lists its flags by section."""
+    """A command whose help lists its flags by section, and which names a missing or a stray word."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.params.append(verbose_flag())
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        values, left_over, _ = self.make_parser(ctx).parse_args(list(args))
+        if not ctx.resilient_parsing and not set(args) & set(ctx.help_option_names):
+            names = [str(parameter.name) for parameter in self.params if isinstance(parameter, click.Argument)]
+            check_words(ctx, args, {name: values.get(name) for name in names}, left_over)
+        return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {"Options": []}

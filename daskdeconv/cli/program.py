@@ -1,17 +1,16 @@
 """The group of commands, and how each of them ends: its exit code, warnings and errors."""
 
 import pkgutil
-import signal
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import click
 
-from daskdeconv.cli.terminal import say, warn
-from daskdeconv.errors import InputError, suggest
+from daskdeconv.cli.stopping import STOPPED, interruptible
+from daskdeconv.cli.terminal import say, warn, without_secrets
+from daskdeconv.cli.verbosity import verbose_flag
+from daskdeconv.cli.words import quoted
+from daskdeconv.errors import InputError, RunError, suggest
 from daskdeconv.version import __version__
 
 # In the order of a first session, each with its module.
@@ -24,7 +23,8 @@ _COMMANDS = {
     "export": "outputs",
     "convert": "jobs",
 }
-BAD_INPUT, FAILURE = 2, 1
+FAILURE = 1
+BAD_INPUT = 2
 
 
 class _Program(click.Group):
@@ -36,13 +36,14 @@ class _Program(click.Group):
             return pkgutil.resolve_name(f"daskdeconv.cli.{_COMMANDS[cmd_name]}:{cmd_name}")
         if ctx.resilient_parsing or cmd_name.startswith("-"):
             return None
-        raise click.UsageError(f"There is no command {cmd_name!r}. {suggest(cmd_name, _COMMANDS)}", ctx)
+        name = quoted(cmd_name) or "of that name"
+        raise click.UsageError(f"There is no command {name}. {suggest(cmd_name, _COMMANDS)}", ctx)
 
     def invoke(self, ctx: click.Context) -> Any:
         # Here and not in `main`, which is never called when this is a subcommand of `dask`.
         try:
-            with _stopping_on_sigterm(), warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_, **__: warn(_without_secrets(message, ctx))
+            with warnings.catch_warnings(), interruptible(quiet=not ctx.params["traceback"]):
+                warnings.showwarning = lambda message, *_, **__: warn(without_secrets(str(message), ctx))
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
@@ -53,31 +54,10 @@ class _Program(click.Group):
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILURE)
 
 
-@contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    """Let SIGTERM unwind as Ctrl-C does, so that drafts are removed and workers stopped."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
-def _without_secrets(message: object, ctx: click.Context) -> str:
-    from daskdeconv.io.fs.locations import redact
-
-    return redact(str(message), ctx.meta.get("storage_options"))
-
-
 def _explain(error: BaseException, ctx: click.Context) -> str:
-    from daskdeconv.runtime.errors import RunError
-
-    cause = _without_secrets(error, ctx)
-    if isinstance(error, KeyboardInterrupt):
-        return cause or "Stopped. Run the same command again to go on."
+    if isinstance(error, KeyboardInterrupt):  # which may have left a library half imported, so import nothing
+        return str(error) or STOPPED
+    cause = without_secrets(str(error), ctx)
     if isinstance(error, InputError | RunError):
         return f"Error: {cause}"
     if isinstance(error, MemoryError):
@@ -86,10 +66,16 @@ def _explain(error: BaseException, ctx: click.Context) -> str:
         remedy = "Check the disk, its permissions and the connection, and run the same command again."
     else:
         remedy = f"To see where this came from, put --traceback after '{ctx.command_path}'."
-    return f"Error: {f'{type(error).__name__}: {cause}'.rstrip(':. '):.600}. {remedy}"
+    problem = f"{type(error).__name__}: {cause}".rstrip(":. ")
+    return f"Error: {problem:.600}. {remedy}"
 
 
-@click.group("deconv", cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    "deconv",
+    cls=_Program,
+    params=[verbose_flag()],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="daskdeconv")
 @click.option("--traceback", is_flag=True, help="Show Python's traceback of an error, for a bug report.")
 def main(traceback: bool) -> None:

@@ -80,7 +80,7 @@ def _read_profile(file: str, storage_options: dict[str, Any] | None) -> Shape:
         offsets, heights = read_columns(file, storage_options=storage_options, notes=notes)
         shape = Shape(profile=tuple(sorted(zip(offsets.tolist(), heights.tolist(), strict=True))))
     except InputError as error:
-        raise InputError(f"--shape needs a file of two columns, the offset and then the height. {error}") from None
+        raise InputError(f"--shape needs a file of two columns, the offset and then the height. {error}") from error
     for note in notes:
         warn(note)
     return shape

@@ -22,6 +22,12 @@ def warn(text: str) -> None:
     say(f"Warning: {text}", err=True)
 
 
+def without_secrets(text: str, context: click.Context) -> str:
+    from daskdeconv.io.fs.locations import redact
+
+    return redact(text, context.meta.get("storage_options"))
+
+
 def say_facts(facts: Mapping[str, object]) -> None:
     """Names and values, in two columns."""
     width = max(map(len, facts), default=0) + 2

@@ -1,8 +1,12 @@
 import inspect
+import logging
+import re
 import signal
 import subprocess
 import sys
+import time
 import warnings
+import weakref
 from pathlib import Path
 
 import pytest
@@ -115,3 +119,77 @@ def test_storage_options_are_text_or_json(cli, monkeypatch):
     }
     for wrong in ("hunter2", "options={hunter2"):
         assert "hunter2" not in cli("export", "a", "b", "--storage-option", wrong, code=2).stderr
+
+
+def interrupt():
+    signal.raise_signal(signal.SIGINT)
+
+
+def turned_into_another_error():
+    try:
+        interrupt()
+    except KeyboardInterrupt:
+        raise ImportError("initialization failed") from None
+
+
+def dropped_by_a_finaliser():
+    weakref.finalize(set(), interrupt)
+    for _ in range(6000):
+        time.sleep(0.01)
+
+
+def sent_twice_at_once():
+    try:
+        interrupt()
+    finally:
+        signal.raise_signal(signal.SIGTERM)
+
+
+def complained_of():
+    try:
+        interrupt()
+    finally:
+        logging.getLogger("distributed").exception("Stream is closed")
+        warnings.warn("never awaited", stacklevel=1)
+
+
+@pytest.mark.parametrize(
+    "action", [turned_into_another_error, dropped_by_a_finaliser, sent_twice_at_once, complained_of]
+)
+def test_ctrl_c_is_one_line_whatever_a_library_makes_of_it(cli, monkeypatch, caplog, action):
+    exporting_does(monkeypatch, action)
+    assert cli("export", "a", "b", code=1).stderr == "Stopped. Run the same command again to go on.\n"
+    assert not caplog.records
+    assert logging.getLogger().isEnabledFor(logging.ERROR)
+
+
+INTERRUPTED_IMPORT = """
+import runpy, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+module = sys.argv.pop(1)
+sys.addaudithook(lambda event, args: event == "import" and args[0] == module and signal.raise_signal(signal.SIGINT))
+runpy.run_module("daskdeconv", run_name="__main__")
+"""
+
+
+@pytest.mark.parametrize("module", ["click.core", "pydantic_core", "fsspec.spec"])
+def test_ctrl_c_amid_an_import_is_one_line(module, tmp_path):
+    command = [sys.executable, "-c", INTERRUPTED_IMPORT, module, "run", tmp_path / "a.imzML", tmp_path / "a.zarr"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert re.fullmatch(r"Stopped\..*\n", done.stderr)
+
+
+@pytest.mark.parametrize(
+    ("line", "shown"),
+    [("export", []), ("-v export", ["stage"]), ("export -v", ["stage"]), ("-v export -v", ["stage", "block"])],
+)
+def test_the_log_is_shown_on_request_without_secrets(cli, monkeypatch, line, shown):
+    def action():
+        logging.getLogger("daskdeconv.exports").info("12345 stage")
+        logging.getLogger("daskdeconv.exports").debug("12345 block")
+
+    exporting_does(monkeypatch, action)
+    log = cli(*line.split(), "a", "b", "--storage-option", "secret=12345").stderr.splitlines()
+    assert [entry.split(maxsplit=1)[1] for entry in log] == [f"daskdeconv.exports: *** {word}" for word in shown]
+    assert not logging.getLogger("daskdeconv").handlers
