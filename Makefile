@@ -3,12 +3,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := speed end_to_end scale accuracy ions imzml whittaker
 
-.PHONY: demo test lint docs bench wheel-check kernels
+.PHONY: demo test lint docs bench wheel-check kernels scverse
 
 demo: .venv/.core
 	$(BIN)/daskdeconv demo
 
-test: .venv/.dev kernels
+test: .venv/.dev kernels scverse
 	$(BIN)/pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal
 
 lint: .venv/.dev
@@ -29,6 +29,16 @@ wheel-check: .venv/.dev
 # Once, so that the test processes do not each compile them.
 kernels: .venv/.dev
 	$(BIN)/python -c "from daskdeconv.model.fit.fitting import compile_kernels; compile_kernels()"
+
+# anndata holds pandas below 3, so the tests that need it run a Python of their own, on top of the packages in .venv.
+scverse: .venv/.scverse
+
+.venv/.scverse: .venv/.dev
+	$(BIN)/python -m venv --clear --without-pip .venv/scverse
+	$(BIN)/python -c "import site; print(f'import site; site.addsitedir({site.getsitepackages()[0]!r})')" \
+		> "$$(.venv/scverse/bin/python -c 'import site; print(site.getsitepackages()[0])')/outer.pth"
+	.venv/scverse/bin/python -m pip install --quiet --no-compile "scanpy>=1.11"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -7,6 +7,7 @@ from daskdeconv.version import __version__
 
 if TYPE_CHECKING:
     from daskdeconv import steps
+    from daskdeconv.cube.compounds import deisotope
     from daskdeconv.cube.deconvolution import deconvolve, estimate
     from daskdeconv.cube.ions import ion_images
     from daskdeconv.cube.smoothing import select_smoothing, whittaker
@@ -31,6 +32,7 @@ __all__ = [
     "convert",
     "deconvolve",
     "deconvolve_spectrum",
+    "deisotope",
     "estimate",
     "export",
     "ion_images",
@@ -54,6 +56,7 @@ _HOMES = {
     "convert": "pipeline.jobs",
     "deconvolve": "cube.deconvolution",
     "deconvolve_spectrum": "model.spectrum",
+    "deisotope": "cube.compounds",
     "estimate": "cube.deconvolution",
     "export": "exports.exporting",
     "ion_images": "cube.ions",

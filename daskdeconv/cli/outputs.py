@@ -84,7 +84,8 @@ def report(result: str, file: str | None, storage_options: dict[str, Any] | None
 def export(result: str, file: str, **options: Any) -> None:
     """Write peaks, features or ion images for other tools.
 
-    The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or .ome.tif for the ion images.
+    The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or for the ion images .ome.tif
+    or .h5ad (AnnData).
     """
     from daskdeconv.exports import exporting
     from daskdeconv.io.fs.locations import locate

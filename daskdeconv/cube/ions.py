@@ -1,7 +1,7 @@
 """Ion images: one list of features for the whole image, and their heights in every pixel."""
 
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import dask
 import dask.array as da
@@ -13,12 +13,14 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import estimate
 from daskdeconv.cube.mapping import Output, PixelMap, map_pixels, with_whole_spectra
 from daskdeconv.errors import InputError
+from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_heights
 from daskdeconv.model.ions.features import Survey, choose_features, survey
 from daskdeconv.settings import Settings
 from daskdeconv.version import __version__
 
-FEATURE, HEIGHT = "feature", "height"
+FEATURE = "feature"
+HEIGHT = "height"
 
 
 def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
@@ -60,8 +62,9 @@ def _heights(mz: np.ndarray, settings: Settings, features: np.ndarray, spectra: 
 
 def heights_map(mz: np.ndarray, settings: Settings, features: np.ndarray) -> PixelMap:
     """The fit of the features' heights with resolved settings, as a function of pixels."""
-    outputs = {HEIGHT: Output("float32", FEATURE, attrs={"long_name": "peak height"})}
     attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
+    # The variable has the settings too, so that `deisotope` knows the widths when it is given nothing else.
+    outputs = {HEIGHT: Output("float32", FEATURE, attrs={"long_name": "peak height", "settings": attrs["settings"]})}
     return PixelMap(partial(_heights, mz, settings, features), outputs, {FEATURE: features}, attrs)
 
 
@@ -71,8 +74,13 @@ def as_ion_images(mapped: xr.Dataset) -> xr.DataArray:
     return images.assign_attrs(mapped.attrs | images.attrs)
 
 
+@takes_settings
 def ion_images(
-    cube: xr.DataArray, *, mz: ArrayLike | None = None, settings: Settings | None = None, **options: Any
+    cube: xr.DataArray,
+    *,
+    mz: ArrayLike | None = None,
+    settings: Settings | None = None,
+    **options: Unpack[SettingsKeywords],
 ) -> xr.DataArray:
     """Fit the heights of one list of features in every pixel, jointly with the baseline.
 
@@ -84,14 +92,24 @@ def ion_images(
         Spectra along the dimension ``mz``, in any dimension order and chunking.
     mz
         The m/z of the features. By default they are found at once, by reading the whole cube.
-    settings, **options
-        See `Settings`. What is not given is estimated at once, as by `estimate`.
+    settings
+        All the settings at once. Keywords take precedence, and what is not given is estimated as by `estimate`.
+    **options
 
     Returns
     -------
     xarray.DataArray
         Lazy heights over the cube's pixels and ``feature``, which has the coordinate ``mz``. They are 0 or more, and
         NaN for a pixel that is invalid or was not measured.
+
+    Examples
+    --------
+    >>> mz = np.linspace(990, 1010, 400)
+    >>> spectra = 20 + np.outer([100, 300], np.exp2(-4 * (mz - 1000) ** 2))
+    >>> cube = xr.DataArray(spectra + np.random.default_rng(0).normal(size=(2, 400)), {"mz": mz}, ("x", "mz"))
+    >>> ion_images(cube, mz=[1000], fwhm=1, shape="gaussian").values.round(-1)
+    array([[100.],
+           [300.]], dtype=float32)
     """
     checked = checked_cube(cube)
     axis = checked["mz"].values
@@ -99,3 +117,28 @@ def ion_images(
     resolved = estimate(cube, settings=settings, **options)
     features = find_features(checked, resolved) if given is None else given
     return as_ion_images(map_pixels(checked, heights_map(axis, resolved, features)))
+
+
+def checked_images(images: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """Images of features or of compounds, with ``feature`` as the last dimension."""
+    if isinstance(images, xr.Dataset) and HEIGHT in images:
+        images = images_in(images, HEIGHT)
+    if not isinstance(images, xr.DataArray) or "mz" not in images.coords or images["mz"].dims != (FEATURE,):
+        raise InputError(
+            "This holds no ion images, which have the coordinate mz along the dimension feature. "
+            'Give what ion_images returns, or the variable "height" of a store\'s group ions.'
+        )
+    if empty := [dim for dim, size in images.sizes.items() if not size and dim != FEATURE]:
+        raise InputError(f"The images are empty along {empty[0]!r}. Check the selection.")
+    if images["mz"].dtype.kind not in "iuf" or not np.all(np.isfinite(images["mz"].values) & (images["mz"].values > 0)):
+        raise InputError("The m/z of each feature must be a number above 0. Check the coordinate mz.")
+    return images.transpose(..., FEATURE)
+
+
+def images_in(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable of a store's group or of a pipeline's outcome, laid out as `ion_images` lays it out."""
+    images = dataset[name].assign_attrs(dataset.attrs | dataset[name].attrs)
+    for dim in images.dims:
+        if f"{dim}_mz" in images.coords:  # beside the spectra, whose axis has the name mz
+            images = images.rename({f"{dim}_mz": "mz"} | ({} if dim == FEATURE else {dim: FEATURE}))
+    return images

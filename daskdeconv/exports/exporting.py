@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskdeconv.cube.ions import FEATURE, checked_images
 from daskdeconv.errors import InputError
+from daskdeconv.exports.anndata import write_anndata
 from daskdeconv.exports.rows import feature_lists, feature_names, feature_rows, peak_lists, peak_rows
 from daskdeconv.io.export.imzml import is_exported_imzml, write_centroid_imzml
 from daskdeconv.io.export.tables import is_exported_csv, write_csv, write_parquet
@@ -21,7 +23,10 @@ from daskdeconv.results.gathering import Result, as_stored, gather_result
 from daskdeconv.results.pixels import image_dims
 from daskdeconv.results.wording import counted
 
-_TABLES, _IMZML, _IMAGES = (".csv", ".parquet"), ".imzml", (".tif", ".tiff")
+_TABLES = (".csv", ".parquet")
+_IMZML = ".imzml"
+_IMAGES = (".tif", ".tiff")
+_ANNDATA = ".h5ad"
 _PROVENANCE = ("daskdeconv_version", "settings")
 _HEAD_BYTES = 2**16
 
@@ -52,19 +57,24 @@ def export(
         For fsspec, where `result` or `file` is a URL.
     """
     target = locate(file, storage_options)
-    if target.suffix not in (*_TABLES, _IMZML, *_IMAGES):
-        raise InputError(f"Cannot tell a format from {target.name!r}. End it with .csv, .parquet, .imzML or .ome.tif.")
+    if target.suffix not in (*_TABLES, _IMZML, *_IMAGES, _ANNDATA):
+        raise InputError(
+            f"Cannot tell a format from {target.name!r}. End it with .csv, .parquet, .imzML, .ome.tif or .h5ad."
+        )
     content: xr.Dataset | xr.DataArray
     if isinstance(result, xr.DataArray):
         content = _checked_ions(as_stored(result))
     else:
         gathered = gather_result(result, storage_options)
-        of_features = features or target.suffix in _IMAGES or "peaks" not in gathered.fits
+        of_features = features or target.suffix in (*_IMAGES, _ANNDATA) or "peaks" not in gathered.fits
         content = _stored_ions(gathered) if of_features else gathered.fits
         _check_pixels(gathered.fits, allow_unfinished)
 
     if target.suffix in _IMAGES and isinstance(content, xr.DataArray):
         _export_images(content, target)
+    elif target.suffix == _ANNDATA and isinstance(content, xr.DataArray):
+        with written_whole(target) as (draft,):
+            write_anndata(draft, content)
     elif target.suffix == _IMZML:
         _export_imzml(content, target)
     else:
@@ -72,11 +82,10 @@ def export(
 
 
 def _checked_ions(ions: xr.DataArray) -> xr.DataArray:
-    if "mz" not in ions.coords or ions["mz"].dims != ("feature",):
-        raise InputError("This DataArray holds no ion images. Export a result, or what ion_images returns.")
-    if not ions.sizes["feature"]:
+    ions = checked_images(ions)
+    if not ions.sizes[FEATURE]:
         raise InputError("No feature was found, so there is nothing to export. Lower snr, or give an m/z list.")
-    return ions.transpose(..., "feature")
+    return ions
 
 
 def _stored_ions(result: Result) -> xr.DataArray:
@@ -144,5 +153,5 @@ def _export_images(ions: xr.DataArray, target: Location) -> None:
     if len(dims) not in (2, 3):
         raise InputError(f"This result has the dimensions {dims}, and is no image. Export its features as a table.")
     with written_whole(target) as (draft,):
-        names = [f"m/z {name}" for name in feature_names(ions["mz"].values)]
-        write_ome_tiff(draft, ions.transpose("feature", *dims), names)
+        names = [f"m/z {name}" for name in feature_names(ions)]
+        write_ome_tiff(draft, ions.transpose(FEATURE, *dims), names)

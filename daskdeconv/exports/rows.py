@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskdeconv.cube.ions import FEATURE
 from daskdeconv.cube.table import peak_table
 from daskdeconv.errors import InputError
 from daskdeconv.io.export.imzml import Position
@@ -16,10 +17,13 @@ from daskdeconv.results.pixels import SPATIAL, image_dims, pixel_blocks
 PeakList = tuple[Position, np.ndarray, np.ndarray]
 
 
-def feature_names(mz: np.ndarray) -> list[str]:
-    """Each m/z with four decimals, or with as many more as tell them all apart."""
+def feature_names(images: xr.DataArray) -> list[str]:
+    """Each m/z with four decimals, or with as many more as tell them all apart, and any charge above 1."""
+    mz = images["mz"].values
+    charges = images["charge"].values if "charge" in images.coords else np.zeros(len(mz))
+    endings = [f" z={charge}" if charge > 1 else "" for charge in charges]
     for decimals in range(4, 13):
-        names = [f"{value:.{decimals}f}" for value in mz]
+        names = [f"{value:.{decimals}f}{ending}" for value, ending in zip(mz, endings, strict=True)]
         if len(set(names)) == len(names):
             return names
     raise InputError("Two features have the same m/z. Remove one of them.")
@@ -42,7 +46,8 @@ def peak_rows(fits: xr.Dataset) -> Iterator[pd.DataFrame]:
 
 def feature_rows(ions: xr.DataArray) -> Iterator[pd.DataFrame]:
     """A row for each fitted pixel, with its coordinates and then a column for each feature."""
-    names, dims = feature_names(ions["mz"].values), ions.dims[:-1]
+    names = feature_names(ions)
+    dims = ions.dims[:-1]
     for selection in pixel_blocks(ions):
         heights = ions[selection].values
         fitted = np.isfinite(heights).any(axis=-1)
@@ -66,7 +71,7 @@ def feature_lists(ions: xr.DataArray) -> Iterator[PeakList]:
     """Each fitted pixel's imzML position, and the m/z and height of every feature."""
     placed = _with_positions(ions.to_dataset(name="height"), "height")["height"]
     dims = image_dims(placed)
-    placed = placed.transpose(*dims, "feature")
+    placed = placed.transpose(*dims, FEATURE)
     rising = np.argsort(ions["mz"].values)
     mz = ions["mz"].values[rising]
     for selection in pixel_blocks(placed):

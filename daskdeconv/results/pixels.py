@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.mapping import with_whole_spectra
-from daskdeconv.cube.sampling import GOLDEN_RATIO
+from daskdeconv.cube.sampling import sample_pixels, spread
 from daskdeconv.errors import InputError, suggest
 
 Pixel = dict[Hashable, int]  # a position along each leading dimension
 SPATIAL = ("z", "y", "x")
+_CANDIDATES = 16  # for each pixel that is wanted, since a sample holds runs of neighbours
 
 
 def image_dims(variable: xr.DataArray) -> tuple[Hashable, ...]:
@@ -40,24 +41,15 @@ def pixel_blocks(cube: xr.DataArray) -> Iterator[dict[Hashable, slice]]:
         yield {dim: slice(*ends) for dim, ends in zip(cube.dims[:-1], block, strict=True)}
 
 
-def spread(values: Any, count: int) -> list[Any]:
-    """Up to `count` of `values`, one from each equal share. Equal steps would often stay in one column of an image."""
-    count = min(count, len(values))
-    edges = pairwise(share * len(values) // max(count, 1) for share in range(count + 1))
-    return [values[low + int((0.5 + n * GOLDEN_RATIO) % 1 * (high - low))] for n, (low, high) in enumerate(edges)]
+def _signal(spectra: np.ndarray) -> np.ndarray:
+    return np.where(np.nan_to_num(spectra).any(axis=1, keepdims=True), 1, np.nan)
 
 
 def spread_pixels(cube: xr.DataArray, count: int) -> list[Pixel]:
-    """Up to `count` pixels with some signal, from all over a cube. It reads about one block for each."""
-    blocks = list(pixel_blocks(cube))
-    candidates: list[np.ndarray] = []
-    for share in np.array_split(np.arange(len(blocks)), min(count, len(blocks))):
-        for number in share[np.argsort(np.abs(share - share.mean()), kind="stable")]:
-            found = np.argwhere(np.nan_to_num(cube[blocks[number]].values).any(axis=-1))
-            candidates += spread(found + [part.start for part in blocks[number].values()], count)
-            if len(found):
-                break
-    return [dict(zip(cube.dims[:-1], index.tolist(), strict=True)) for index in spread(candidates, count)]
+    """Up to `count` pixels with some signal, from all over a cube."""
+    sample = sample_pixels(cube, _CANDIDATES * count, _signal)
+    rows = spread(len(sample.rows), count)
+    return [{dim: int(sample.pixels[dim][row]) for dim in cube.dims[:-1]} for row in rows]
 
 
 def find_pixel(cube: xr.DataArray, wanted: Any) -> Pixel:

@@ -1,0 +1,170 @@
+"""Which features are the isotopes of one compound, judged on a sample of pixels.
+
+The features are visited in rising order of m/z. If the compounds found so far explain a feature's image, it is only an
+isotope. If not, what is left of it is the first peak of a new compound, whose later isotopes are then taken from the
+features above it.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.compounds.patterns import Composition, isotope_pattern
+
+NO_CHARGE = 0
+
+_CARBON_SPACING = 1.00335
+_LEAST_TOLERANCE = 0.012  # in m/z: one more double bond lies 0.009 from the third isotope, and the two often merge
+_MOST_TOLERANCE = 0.2  # of the spacing of the isotopes
+_FAINT = 0.2  # a peak under this share of another may have gone undetected, and is poor evidence if it has not
+_LEAST_RATIO = 0.5  # measured over predicted: detectors with a threshold lose much of a weak isotope
+_SAME_CORRELATION = 0.6
+_SAME_MISFIT = 0.15  # an even image correlates with nothing, but is still a multiple of its isotope's
+_MOST_SHORTFALL = 0.05
+_PATTERN_ERROR = 0.3  # of an isotope: a class gives the composition only roughly
+_ENVELOPE_ERROR = 0.05  # of the tallest isotope: one atom of sulphur adds this to the third
+_NOISE_MULTIPLE = 3.0
+
+
+class Envelope(NamedTuple):
+    """One compound. No two have the same first feature."""
+
+    mz: float  # monoisotopic
+    charge: int
+    features: np.ndarray  # their indices, in rising order of m/z
+    shares: np.ndarray  # the height of each, over the summed heights of all isotopes, detected or not
+
+
+class _Features(NamedTuple):
+    mz: np.ndarray  # rising
+    fwhm: np.ndarray | None
+    tolerance: np.ndarray
+
+
+def find_envelopes(
+    heights: np.ndarray, mz: np.ndarray, fwhm: np.ndarray | None, unit: Composition, max_charge: int
+) -> list[Envelope]:
+    """The compounds in `heights` (pixels, features), in rising order of m/z. Every feature is in at least one."""
+    order = np.argsort(mz, kind="stable")
+    images = np.array(heights.T[order], float)
+    widths = None if fwhm is None else fwhm[order]
+    tolerance = _measured_tolerance(images, mz[order]) if widths is None else widths / 2
+    features = _Features(mz[order], widths, np.maximum(tolerance, _LEAST_TOLERANCE))
+
+    left = images.copy()
+    slack = np.zeros((len(mz), 2))  # by how much of each image earlier compounds may be wrong: its mean, and its noise
+    claimed = np.zeros(len(mz), bool)
+    envelopes = []
+    for first in range(len(mz)):
+        if claimed[first] and _is_explained(images[first], left[first], *slack[first]):
+            continue
+        image = np.maximum(left[first], 0)
+        candidates = _candidates(features, first, unit, max_charge)
+        alone = Envelope(features.mz[first], NO_CHARGE, np.array([first]), np.ones(1))
+        plausible = [each for each in candidates if _has_isotope(image, each, left)]
+        envelope = max(plausible, key=lambda each: _explained_signal(image, each, left), default=alone)
+        isotopes = envelope.features[1:]
+        if len(isotopes):
+            slack[isotopes] += _slack(image, envelope, left)
+            left[isotopes] -= _predicted(image, envelope)
+            claimed[isotopes] = True
+        envelopes.append(envelope._replace(features=order[envelope.features]))
+    return sorted(envelopes, key=lambda each: each.mz)
+
+
+def _measured_tolerance(images: np.ndarray, mz: np.ndarray) -> np.ndarray:
+    """Without a peak width: from how far features with the same picture are from being one carbon isotope apart."""
+    above = _nearest(mz, mz + _CARBON_SPACING)
+    errors = np.abs(mz[above] - mz - _CARBON_SPACING)
+    close = np.flatnonzero(errors < _MOST_TOLERANCE)
+    pairs = [at for at in close if _is_same_picture(images[at], images[above[at]])]
+    if not pairs:
+        return np.zeros(len(mz))
+    return 6 * np.median(errors[pairs] / mz[pairs]) * mz  # four standard deviations
+
+
+def _nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
+    above = np.minimum(np.searchsorted(rising, values), len(rising) - 1)
+    below = np.maximum(above - 1, 0)
+    return np.where(values - rising[below] < rising[above] - values, below, above)
+
+
+def _candidates(features: _Features, first: int, unit: Composition, max_charge: int) -> Iterator[Envelope]:
+    """The envelopes that could start at a feature, by position alone."""
+    mz, fwhm, tolerance = features
+    for charge in range(1, max_charge + 1):
+        reach = min(tolerance[first], _MOST_TOLERANCE / charge)
+        offsets, abundances = isotope_pattern(unit, mz[first] * charge)
+        # The lightest isotopes of a heavy compound are too faint to be features.
+        for start in range(np.argmax(abundances > _FAINT * abundances.max()) + 1):
+            places = mz[first] + (offsets - offsets[start]) / charge
+            heights = abundances if fwhm is None else abundances / np.interp(places, mz, fwhm)
+            nearest = _nearest(mz, places)
+            found = np.abs(mz[nearest] - places) <= reach
+            found[:start] = False
+            later = heights[start + 1 :]
+            if len(later) and found[start + 1 + np.argmax(later > _FAINT * later.max())]:
+                monoisotopic = mz[first] - offsets[start] / charge
+                yield Envelope(monoisotopic, charge, nearest[found], heights[found] / heights.sum())
+
+
+def _predicted(image: np.ndarray, envelope: Envelope) -> np.ndarray:
+    """The images of the later isotopes, from that of the first."""
+    return np.outer(envelope.shares[1:] / envelope.shares[0], image)
+
+
+def _has_isotope(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> bool:
+    """Whether the next isotope has the compound's picture, or has room for it everywhere under another's."""
+    later = envelope.shares[1:]
+    witness = np.argmax(later > _FAINT * later.max())
+    predicted = _predicted(image, envelope)[witness]
+    measured = left[envelope.features[1 + witness]]
+    if predicted.sum() <= max(_FAINT * _LEAST_RATIO * measured.sum(), 0):
+        return False  # anything fits under a much stronger neighbour
+    if _is_same_picture(predicted, measured):
+        return bool(measured @ predicted >= _LEAST_RATIO * (predicted @ predicted))
+    return bool(np.maximum(predicted - measured, 0).sum() <= _MOST_SHORTFALL * predicted.sum())
+
+
+def _explained_signal(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> float:
+    """How much of the later features an envelope accounts for, less what it predicts in vain."""
+    predicted = _predicted(image, envelope).sum(axis=1)
+    measured = left[envelope.features[1:]].sum(axis=1)
+    return float(np.sum(predicted - 2 * np.maximum(predicted - measured, 0)))
+
+
+def _unlike(image: np.ndarray, model: np.ndarray) -> float:
+    """The RMS of what no multiple of `model` explains of `image`."""
+    norm = model @ model
+    rest = image - model * (image @ model / norm) if norm else image
+    return float(np.sqrt(np.mean(rest**2)))
+
+
+def _is_same_picture(one: np.ndarray, other: np.ndarray) -> bool:
+    if not (one.any() and other.any()):
+        return False
+    if _unlike(other, one) <= _SAME_MISFIT * np.sqrt(np.mean(other**2)):
+        return True
+    one = one - one.mean()
+    other = other - other.mean()
+    return bool(one @ other > _SAME_CORRELATION * np.linalg.norm(one) * np.linalg.norm(other))
+
+
+def _slack(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> np.ndarray:
+    """For each later isotope, the mean and the RMS that may be left of its image if it is this compound's alone."""
+    ratios = envelope.shares[1:] / envelope.shares[0]
+    floor = _ENVELOPE_ERROR * max(ratios.max(), 1)
+    # Another compound adds to the scatter of an isotope, so the cleanest tells the noise. Taller peaks have more.
+    scatter = np.array([_unlike(left[at], image) for at in envelope.features[1:]])
+    noise = np.min(scatter * np.sqrt(np.maximum(ratios[:, np.newaxis] / ratios, 1)), axis=1)
+    # Heights cannot be negative, so noise raises the mean of a faint image.
+    mean = (_PATTERN_ERROR * ratios + floor) * image.mean() + noise / 2
+    return np.column_stack([mean, _NOISE_MULTIPLE * noise + floor * image.mean()])
+
+
+def _is_explained(image: np.ndarray, left: np.ndarray, mean_slack: float, noise_slack: float) -> bool:
+    """Whether what is left of a feature's image is neither too much, nor a picture of its own."""
+    if left.mean() > mean_slack:
+        return False
+    return left.mean() <= 0 or _unlike(left, image - left) <= noise_slack
