@@ -3,7 +3,7 @@
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.model.axis import checked_axis
+from daskdeconv.numerics.axis import checked_axis
 
 
 def checked_cube(cube: xr.DataArray) -> xr.DataArray:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from daskdeconv.errors import InputError
-from daskdeconv.model.axis import checked_axis
 from daskdeconv.model.fit.fitting import solve_spectra
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING, check_length
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import render_peaks
+from daskdeconv.numerics.axis import checked_axis
 from daskdeconv.settings import Settings, with_changes
 
 

@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 
 from daskdeconv.cube.ions import checked_positions
 from daskdeconv.errors import InputError
-from daskdeconv.model.axis import checked_axis
 from daskdeconv.model.preprocessing.alignment import Aligner, find_references, seen_at
-from daskdeconv.model.preprocessing.resampling import resample, resampling_matrix
 from daskdeconv.model.shapes import fwhm_at, render_peaks
+from daskdeconv.numerics.axis import checked_axis
+from daskdeconv.numerics.resampling import resample, resampling_matrix
 from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
 from daskdeconv.settings import Knots, Positive, Settings
 

@@ -9,7 +9,7 @@ import daskdeconv
 from benchmarks.ions import DRIFTS, scatter, simulate_image
 from daskdeconv import InputError, Pipeline, steps
 from daskdeconv.model.preprocessing.alignment import Aligner, find_references
-from daskdeconv.model.preprocessing.resampling import interpolate_cubic
+from daskdeconv.numerics.resampling import interpolate_cubic
 from daskdeconv.simulation.scoring import match_peaks
 from daskdeconv.simulation.spectra import Instrument, simulate_tissue
 

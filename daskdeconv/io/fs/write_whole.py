@@ -1,5 +1,6 @@
 """Writing files whole or not at all, on any filesystem."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -10,6 +11,8 @@ from pathlib import Path
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
+
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # as some network filesystems answer for a folder
 
 
 @contextmanager
@@ -23,6 +26,9 @@ def written_whole(*targets: Location) -> Iterator[list[Path]]:
         staged = [_reserve_beside(target, cleanup) for target in targets]
         if targets[0].is_local:
             yield [Path(stage.path) for stage in staged]
+            for stage in staged:
+                with Path(stage.path).open("r+b") as written:
+                    os.fsync(written.fileno())
         else:
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
             drafts = [folder / stage.name for stage in staged]
@@ -69,6 +75,22 @@ def _move(source: Location, target: Location) -> None:
     with suppress(FileNotFoundError):
         shutil.copymode(target.path, source.path)
     Path(source.path).replace(target.path)
+    sync_folder(Path(target.path).parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the names in a folder last through a power cut. Syncing a file keeps only its content."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # Windows opens no folders
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def _swap_in(staged: Sequence[Location], targets: Sequence[Location]) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.model import limits
-from daskdeconv.model.axis import checked_axis
 from daskdeconv.model.instrument.peak_survey import survey_peaks
 from daskdeconv.model.instrument.width_curve import width_knots
 from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.axis import checked_axis
 from daskdeconv.settings import Settings, Shape, with_changes
 
 # The baseline follows what is broader than this many sigmas of a peak.

@@ -16,9 +16,9 @@ from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.limits import MAX_MU, check_width, sigma_in_channels
 from daskdeconv.model.preprocessing.filters import peak_filter, vertex
-from daskdeconv.model.preprocessing.resampling import windows
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
 from daskdeconv.model.shapes import fwhm_at, render_peaks, shape_values
+from daskdeconv.numerics.resampling import windows
 from daskdeconv.settings import Settings, Shape, with_changes
 
 _SUPPLE = 3.0  # the baseline follows what is broader than this many sigmas

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from daskdeconv.model.preprocessing.filters import peak_filter, vertex
-from daskdeconv.model.preprocessing.resampling import interpolate_cubic
+from daskdeconv.numerics.resampling import interpolate_cubic
 
 Width = Callable[[np.ndarray], np.ndarray]  # the FWHM at any m/z
 

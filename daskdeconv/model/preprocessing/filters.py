@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from daskdeconv.model.preprocessing.resampling import windows
+from daskdeconv.numerics.resampling import windows
 
 _SIGMA = 0.55  # in FWHM: a little wider than the peak, since taking out the baseline narrows it
 

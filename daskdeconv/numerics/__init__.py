@@ -1,0 +1,1 @@
+"""Plain numpy that both the readers and the model need."""

@@ -1,0 +1,107 @@
+"""Spectra on another m/z axis."""
+
+import numpy as np
+from scipy import sparse
+
+_COARSER = 1.5  # the ratio of spacings from which a new channel averages old ones
+
+
+def windows(mz: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For every channel within `reach` of a centre: the centre's index, the channel, and its offset over the reach."""
+    first, stop = np.searchsorted(mz, centres - reach, "right"), np.searchsorted(mz, centres + reach, "left")
+    counts = np.maximum(stop - first, 0)
+    rows = np.repeat(np.arange(len(centres)), counts)
+    channels = np.arange(counts.sum()) + (first + counts - np.cumsum(counts))[rows]
+    return rows, channels, (mz[channels] - centres[rows]) / reach[rows]
+
+
+def _reach(new_mz: np.ndarray) -> np.ndarray:
+    """How far each new channel's average may reach: to its nearer neighbour."""
+    steps = np.diff(new_mz)
+    return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+
+
+def _two_sided(reach: np.ndarray, mz: np.ndarray, new_mz: np.ndarray) -> np.ndarray:
+    """`reach` cut short at the ends of `mz`, since a one-sided average would be biased."""
+    return np.minimum(reach, np.minimum(new_mz - mz[0], mz[-1] - new_mz))
+
+
+def _triangles(mz: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `windows`, with the area that each channel has under its centre's triangle."""
+    rows, channels, offsets = windows(mz, centres, reach)
+    return rows, channels, (1 - np.abs(offsets)) * np.gradient(mz)[channels]
+
+
+def resampling_matrix(mz: np.ndarray, new_mz: np.ndarray) -> sparse.csr_array:
+    """Linear interpolation or, where the new axis is coarser, an average, so that every peak keeps its area."""
+    left = np.clip(np.searchsorted(mz, new_mz, "right") - 1, 0, len(mz) - 2)
+    spacing = mz[left + 1] - mz[left]
+    along = np.clip((new_mz - mz[left]) / spacing, 0, 1)
+    reach = _two_sided(_reach(new_mz), mz, new_mz)
+    averages = reach > _COARSER * spacing
+    coarse = np.flatnonzero(averages)
+    fine = np.flatnonzero(~averages)
+
+    rows, channels, areas = _triangles(mz, new_mz[coarse], reach[coarse])
+    values = np.r_[areas / np.bincount(rows, areas)[rows], 1 - along[fine], along[fine]]
+    places = np.r_[coarse[rows], fine, fine], np.r_[channels, left[fine], left[fine] + 1]
+    matrix = sparse.csr_array((values, places), (len(new_mz), len(mz)))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class SpectrumResampler:
+    """The rule of `resampling_matrix`, for spectra that each have their own axis and are zero beyond it.
+
+    `spacing` is their usual step at each channel of `new_mz`.
+    """
+
+    def __init__(self, new_mz: np.ndarray, spacing: np.ndarray) -> None:
+        self._new_mz = new_mz
+        reach = _reach(new_mz)
+        self._coarse = np.flatnonzero(reach > _COARSER * spacing)
+        self._reach = reach[self._coarse]
+        self._spacing = spacing[self._coarse]
+
+    def __call__(self, mz: np.ndarray, intensity: np.ndarray, *, stripped: bool = False) -> np.ndarray:
+        """A spectrum on the new axis. One that is `stripped` lacks its zeros, but for one on each side of a gap."""
+        new_mz = self._new_mz
+        values = np.interp(new_mz, mz, intensity)
+        # An axis that was typed or rounded may overshoot the spectrum's ends by a hair.
+        values[: np.searchsorted(new_mz, mz[0] - 1e-7 * abs(mz[0]))] = 0
+        values[np.searchsorted(new_mz, mz[-1] + 1e-7 * abs(mz[-1]), side="right") :] = 0
+        if not len(self._coarse) or len(mz) < 2:
+            return values
+
+        centres = new_mz[self._coarse]
+        reach = self._reach if stripped else _two_sided(self._reach, mz, centres)
+        rows, channels, areas = _triangles(mz, centres, reach)
+        # The zeros that were stripped fill the rest of the triangle, whose whole area is its reach.
+        totals = reach if stripped else np.bincount(rows, areas, len(centres))
+        averaged = (reach > _COARSER * self._spacing) & (totals > 0)
+        sums = np.bincount(rows, areas * intensity[channels], len(centres))
+        values[self._coarse[averaged]] = sums[averaged] / totals[averaged]
+        return values
+
+
+def resample(matrix: sparse.csr_array, spectra: np.ndarray) -> np.ndarray:
+    """Apply a `resampling_matrix` to rows. A new channel is missing where most of what it draws on is."""
+    missing = np.isnan(spectra)
+    if not missing.any():
+        return (matrix @ spectra.T).T
+    lost = (matrix @ missing.T.astype(np.float64)).T
+    return (matrix @ np.where(missing, 0, spectra).T).T / np.where(lost > 0.5, np.nan, 1 - lost)
+
+
+def interpolate_cubic(spectrum: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """Catmull-Rom interpolation at fractional channels, which keeps peak heights better than straight lines do.
+
+    Beside a missing value it takes the nearest channel, so that gaps do not grow.
+    """
+    left = channels.astype(np.intp)
+    along = channels - left
+    padded = np.pad(spectrum.astype(np.float64), (1, 2), "edge")
+    a, b, c, d = (padded[start:][left] for start in range(4))
+    with np.errstate(invalid="ignore"):
+        values = b + along / 2 * (c - a + along * (2 * a - 5 * b + 4 * c - d + along * (3 * (b - c) + d - a)))
+    return np.where(np.isfinite(values), values, np.where(along < 0.5, b, c))
