@@ -1,4 +1,6 @@
+import ast
 import inspect
+import pydoc
 import subprocess
 import sys
 
@@ -34,3 +36,14 @@ def test_a_method_of_the_other_kind_is_explained():
 def test_the_import_alone_adds_it_and_loads_no_solver():
     code = "import sys, xarray, daskdeconv.xarray; xarray.DataArray().deconv; assert 'numba' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_methods_are_written_in_their_classes():
+    """Where editors and the manual look for them."""
+    classes = [node for node in ast.parse(inspect.getsource(daskdeconv.xarray)).body if isinstance(node, ast.ClassDef)]
+    written = {
+        kind.name: [node.targets[0].id for node in kind.body if isinstance(node, ast.Assign)] for kind in classes
+    }
+    assert written["CubeAccessor"] == dir(xr.DataArray().deconv)
+    assert written["ResultAccessor"] == dir(xr.Dataset().deconv)
+    assert "deconvolve(self, /" in pydoc.render_doc(daskdeconv.xarray.CubeAccessor, renderer=pydoc.plaintext)
