@@ -22,10 +22,12 @@ def info(sources: tuple[str, ...], as_json: bool, storage_options: dict[str, Any
 
     if len(sources) == 1 and is_result(sources[0], storage_options=storage_options):
         description = describe_result(sources[0], storage_options=storage_options)
-        title, facts = description["location"], _store_facts(description)
+        title = description["location"]
+        facts = _store_facts(description)
     else:
         description = describe_source(one_or_many(sources), storage_options=storage_options, **options)
-        title, facts = description.get("name", "Source"), source_facts(description)
+        title = description.get("name", "Source")
+        facts = source_facts(description)
     if as_json:
         say(json.dumps(description, indent=2))
     else:

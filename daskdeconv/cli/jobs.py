@@ -41,7 +41,8 @@ def run(
     Either may be a URL. Run again, the same command resumes.
     """
     storage_options = options["storage_options"]
-    settings, reader_options = take_settings(options, storage_options), take_reader_options(options)
+    settings = take_settings(options, storage_options)
+    reader_options = take_reader_options(options)
     if pipeline is not None and settings:
         raise InputError(f"{flag(next(iter(settings)))} cannot go with --pipeline. Put the setting in {pipeline}.")
 

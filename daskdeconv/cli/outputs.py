@@ -12,7 +12,9 @@ from daskdeconv.cli.terminal import command_line, say, say_facts
 
 def _read_pixel(text: str) -> dict[str, str] | str:
     pairs = [part.partition("=") for part in text.split(",")]
-    return {name.strip(): value.strip() for name, _, value in pairs} if all(pair[1] for pair in pairs) else text
+    if not all(equals for _, equals, _ in pairs):
+        return text
+    return {name.strip(): value.strip() for name, _, value in pairs}
 
 
 @click.command(cls=Command)
@@ -41,7 +43,8 @@ def preview(
 
     It ends by printing the `run` command that has the same settings.
     """
-    shape_file, settings = options["shape"], take_settings(options, storage_options)
+    shape_file = options["shape"]
+    settings = take_settings(options, storage_options)
 
     from daskdeconv.io.fs.locations import locate, redact
     from daskdeconv.io.sources import open_cube

@@ -51,7 +51,12 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 def _along_last(y: Any, axis: int | str | None) -> tuple[xr.DataArray, int]:
     """`y` with the axis to smooth along moved to the end, and where that axis was."""
-    signals = y if isinstance(y, xr.DataArray) else xr.DataArray(y if isinstance(y, da.Array) else _numbers("y", y))
+    if isinstance(y, xr.DataArray):
+        signals = y
+    elif isinstance(y, da.Array):
+        signals = xr.DataArray(y)
+    else:
+        signals = xr.DataArray(_numbers("y", y))
     if not signals.ndim or not signals.size or signals.dtype.kind not in "fiub":
         raise InputError(f"y must be an array of real numbers, not {signals.dtype} of shape {signals.shape}.")
     if axis is None:
@@ -75,7 +80,8 @@ def _checked_x(x: ArrayLike, n: int) -> np.ndarray:
 def _checked_weights(weights: Any, signals: xr.DataArray, position: int) -> np.ndarray:
     """One row of weights, or one for each signal."""
     if isinstance(weights, xr.DataArray) and weights.ndim > 1 and set(weights.dims) == set(signals.dims):
-        weights, position = weights.transpose(*signals.dims), -1
+        weights = weights.transpose(*signals.dims)
+        position = -1
     if np.ndim(weights) > 1 and signals.chunks is not None:
         raise InputError("Lazy spectra share one row of weights. Mark the gaps of single spectra with NaN.")
     values = _numbers("weights", weights)
@@ -91,27 +97,32 @@ def _checked_weights(weights: Any, signals: xr.DataArray, position: int) -> np.n
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _SmoothingTask:
     signals: xr.DataArray  # with the axis to smooth along last
     position: int  # where the caller has that axis
     options: Smoothing
     penalty: Penalty
     weights: np.ndarray | None
+    is_cube: bool  # which may be too large to cross-validate whole
 
     @classmethod
     def checked(cls, y: Any, axis: int | str | None, weights: Any, x: ArrayLike | None, options: Smoothing) -> Self:
         signals, position = _along_last(y, axis)
         penalty = Penalty(options.order, options.tension, None if x is None else _checked_x(x, signals.shape[-1]))
         weights = None if weights is None else _checked_weights(weights, signals, position)
-        return cls(signals, position, options, penalty, weights)
+        is_cube = isinstance(y, xr.DataArray | da.Array) and y.ndim > 1
+        return cls(signals, position, options, penalty, weights, is_cube)
 
-    def choose(self, *, sample: bool, lams: np.ndarray | None = None) -> SmoothingChoice:
-        data, n = self.signals.data, self.signals.shape[-1]
-        if sample and (self.weights is None or self.weights.ndim == 1):
+    def choose(self, lams: np.ndarray | None = None) -> SmoothingChoice:
+        data = self.signals.data
+        n = self.signals.shape[-1]
+        if self.is_cube and (self.weights is None or self.weights.ndim == 1):
             dims = [*(f"dim_{i}" for i in range(data.ndim - 1)), "mz"]
             data = sample_spectra(xr.DataArray(data, {"mz": np.arange(n, dtype=float)}, dims))
-        search = {"stride": self.options.stride, "criterion": self.options.criterion, "lams": lams}
-        return cross_validate(data.reshape(-1, n), self.penalty, self.weights, **search)  # type: ignore[arg-type]
+        rows = data.reshape(-1, n)
+        return cross_validate(
+            rows, self.penalty, self.weights, stride=self.options.stride, criterion=self.options.criterion, lams=lams
+        )
 
 
 def _smooth_block(block: np.ndarray, smooth: "partial[np.ndarray]") -> np.ndarray:
@@ -148,13 +159,19 @@ def select_smoothing(
     -------
     SmoothingChoice
         ``lam``, and the profile: ``lams``, with the root-mean-square errors ``loo`` and ``gcv`` at each.
+
+    Examples
+    --------
+    >>> noisy = np.sin(np.linspace(0, 6, 200)) + np.random.default_rng(0).normal(0, 0.1, 200)
+    >>> select_smoothing(noisy, lams=[0.01, 1e3, 1e8]).lam
+    1000.0
     """
     options = Smoothing(order=order, tension=tension, stride=stride, criterion=criterion)
     grid = None if lams is None else _numbers("lams", lams).ravel()
     if grid is not None and not (len(grid) and (np.isfinite(grid) & (grid > 0)).all()):
         raise InputError("lams must be one or more finite numbers above 0. Leave it out to search them all.")
-    problem = _Problem.checked(y, axis, weights, x, options)
-    return problem.choose(sample=isinstance(y, xr.DataArray | da.Array) and y.ndim > 1, lams=grid)
+    task = _SmoothingTask.checked(y, axis, weights, x, options)
+    return task.choose(grid)
 
 
 def whittaker(
@@ -199,14 +216,16 @@ def whittaker(
     >>> whittaker([1.0, 2.0, np.nan, 4.0, np.nan], lam=10).round(6)
     array([1., 2., 3., 4., 5.])
     """
-    problem = _Problem.checked(y, axis, weights, x, Smoothing(lam=lam, order=order, tension=tension))
-    signals, lam = problem.signals, problem.options.lam
+    task = _SmoothingTask.checked(y, axis, weights, x, Smoothing(lam=lam, order=order, tension=tension))
+    signals = task.signals
+    lam = task.options.lam
     if lam is None:
-        lam = problem.choose(sample=isinstance(y, xr.DataArray | da.Array) and y.ndim > 1).lam
-    smooth = partial(smooth_rows, lam=lam, penalty=problem.penalty, weights=problem.weights)
+        lam = task.choose().lam
+    smooth = partial(smooth_rows, lam=lam, penalty=task.penalty, weights=task.weights)
 
     if signals.chunks is not None:
-        shared, meta = dask.delayed(smooth, traverse=False), np.empty((0,) * signals.ndim)
+        shared = dask.delayed(smooth, traverse=False)  # one node of the graph, and not a copy in each task
+        meta = np.empty((0,) * signals.ndim)
         data = with_whole_spectra(signals).map_blocks(_smooth_block, shared, token="whittaker", meta=meta)
     else:
         data = _smooth_block(signals.values, smooth)
@@ -215,5 +234,5 @@ def whittaker(
                 f"Smoothing of order {order} needs at least {order} values with a weight above 0, none of them "
                 "infinite. Check y and the weights, and mark missing values with NaN."
             )
-    data = np.moveaxis(data, -1, problem.position)
+    data = np.moveaxis(data, -1, task.position)
     return xr.DataArray(data, y.coords, y.dims, y.name, y.attrs) if isinstance(y, xr.DataArray) else data

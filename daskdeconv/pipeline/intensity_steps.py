@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, Never, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -12,7 +12,7 @@ from daskdeconv.cube.ions import checked_positions
 from daskdeconv.cube.smoothing import Smoothing
 from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
-from daskdeconv.model.preprocessing.whittaker_selection import cross_validate
+from daskdeconv.model.preprocessing.whittaker_selection import Criterion, cross_validate
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
 from daskdeconv.settings import Positive, Settings
@@ -21,14 +21,41 @@ from daskdeconv.settings import Positive, Settings
 class Smooth(Step, Smoothing):
     """Smooth each spectrum, and fill its gaps, with `daskdeconv.whittaker`.
 
-    It takes `lam`, `order` and `tension`. Without `lam`, `daskdeconv.select_smoothing` chooses one for the whole image,
-    by `stride` and `criterion`.
+    Parameters
+    ----------
+    lam
+        The larger, the smoother. By default `daskdeconv.select_smoothing` chooses one for the whole image.
+    order
+        The order of the penalised differences, from 1 to 12.
+    tension
+        Adds a penalty on first differences, which keeps the smooth from swinging out in gaps.
+    stride
+        Choose `lam` on every `stride`-th channel, since noise that neighbours share looks like signal.
+    criterion
+        Choose `lam` by the leave-one-out error (``"loo"``), or by generalised cross-validation (``"gcv"``).
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> cube = xr.DataArray([[1.0, 2.0, np.nan, 4.0]], {"mz": [100, 101, 102, 103]}, ("x", "mz"))
+    >>> Pipeline(steps.Smooth(lam=10))(cube).values.round(6)
+    array([[1., 2., 3., 4.]])
     """
 
     _keyword = "smooth"
 
-    def __init__(self, lam: float | None = None, **options: Any) -> None:
-        super().__init__(lam=lam, **options)
+    def __init__(
+        self,
+        lam: float | None = None,
+        *,
+        order: int = 2,
+        tension: float = 0.0,
+        stride: int = 1,
+        criterion: Criterion = "loo",
+        **unknown: Never,
+    ) -> None:
+        super().__init__(lam=lam, order=order, tension=tension, stride=stride, criterion=criterion, **unknown)
 
     def _learn(self, spectra: StepInput) -> Learned:
         if self.lam is not None:
@@ -45,19 +72,34 @@ class Smooth(Step, Smoothing):
 
 
 class Transform(Step):
-    """Even out the noise by the square root (``"sqrt"``), or by ``log(1 + x)`` (``"log"``). Signs are kept."""
+    """Even out the noise between tall and low signal. Signs are kept.
+
+    Parameters
+    ----------
+    method
+        ``"sqrt"`` for the square root, or ``"log"`` for ``log(1 + x)``.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> cube = xr.DataArray([[4.0, 9.0, -16.0]], {"mz": [100, 101, 102]}, ("x", "mz"))
+    >>> Pipeline(steps.Transform("sqrt"))(cube).values
+    array([[ 2.,  3., -4.]])
+    """
 
     _keyword = "transform"
     method: Literal["sqrt", "log"] = Field(default="sqrt", description="The method is sqrt or log.")
 
-    def __init__(self, method: Literal["sqrt", "log"] = "sqrt", **unknown: Any) -> None:
+    def __init__(self, method: Literal["sqrt", "log"] = "sqrt", **unknown: Never) -> None:
         super().__init__(method=method, **unknown)
 
     def _change(self, mz: np.ndarray, learned: Learned) -> Change:
         return Change(self._transform, mz)
 
     def _transform(self, spectra: np.ndarray) -> np.ndarray:
-        return np.copysign({"sqrt": np.sqrt, "log": np.log1p}[self.method](np.abs(spectra)), spectra)
+        function = {"sqrt": np.sqrt, "log": np.log1p}[self.method]
+        return np.copysign(function(np.abs(spectra)), spectra)
 
 
 def total_ion_count(spectra: np.ndarray) -> np.ndarray:
@@ -98,6 +140,15 @@ class Normalize(Step):
     mz, tolerance
         The reference peak is the highest channel within `tolerance` of `mz`, measured from the level on both sides.
         The tolerance is in m/z, and one peak width by default.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> cube = xr.DataArray([[1.0, 2.0, 1.0], [10.0, 20.0, 10.0]], {"mz": [100, 101, 102]}, ("x", "mz"))
+    >>> Pipeline(steps.Normalize("tic"))(cube).values
+    array([[0.25, 0.5 , 0.25],
+           [0.25, 0.5 , 0.25]])
     """
 
     _keyword = "normalize"
@@ -105,8 +156,10 @@ class Normalize(Step):
     mz: float | None = Field(default=None, description="The m/z of the reference peak.")
     tolerance: Positive | None = Field(default=None, description="How far from mz the peak may lie, in m/z, above 0.")
 
-    def __init__(self, method: Method = "tic", **options: Any) -> None:
-        super().__init__(method=method, **options)
+    def __init__(
+        self, method: Method = "tic", *, mz: float | None = None, tolerance: float | None = None, **unknown: Never
+    ) -> None:
+        super().__init__(method=method, mz=mz, tolerance=tolerance, **unknown)
 
     @model_validator(mode="after")
     def _check_reference(self) -> Self:
@@ -132,8 +185,10 @@ class Normalize(Step):
             measures = {"tic": total_ion_count, "rms": _root_mean_square, "median": partial(np.nanmedian, axis=1)}
             return Change(partial(_divide, measures[self.method]), mz)  # type: ignore[arg-type]
         away = (mz - self.mz) / learned["tolerance"]
-        window, *flanks = (np.flatnonzero(np.abs(away - centre) <= 1) for centre in (0, -3, 3))
-        if not len(window) or not (flanks := [side for side in flanks if len(side)]):
+        window = np.flatnonzero(np.abs(away) <= 1)
+        sides = (np.flatnonzero(np.abs(away - centre) <= 1) for centre in (-3, 3))
+        flanks = [side for side in sides if len(side)]
+        if not len(window) or not flanks:
             raise InputError(f"The tolerance leaves no channel at m/z {self.mz:g}, or none beside it. Give another.")
         return Change(partial(_divide, partial(_reference_height, window, flanks)), mz)
 
@@ -151,6 +206,16 @@ class Apply(Step):
         The name is the function's own by default.
     block
         Call it with many spectra at once, as (pixels, channels).
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> def clip(intensity, mz):
+    ...     return np.minimum(intensity, 5)
+    >>> cube = xr.DataArray([[1.0, 9.0, 2.0]], {"mz": [100, 101, 102]}, ("x", "mz"))
+    >>> Pipeline(steps.Apply(clip))(cube).values
+    array([[1., 5., 2.]])
     """
 
     _keyword = "apply"
@@ -159,9 +224,19 @@ class Apply(Step):
     version: int | str = Field(default=1, description="The version is a whole number or a text.")
     block: bool = Field(default=False, description="Whether the function takes a block of spectra.")
 
-    def __init__(self, function: Callable[[np.ndarray, np.ndarray], Any], **options: Any) -> None:
-        own_name = getattr(function, "__name__", "")
-        super().__init__(function=function, **({"name": own_name} if own_name.isidentifier() else {}) | options)
+    def __init__(
+        self,
+        function: Callable[[np.ndarray, np.ndarray], Any],
+        *,
+        name: str | None = None,
+        version: int | str = 1,
+        block: bool = False,
+        **unknown: Never,
+    ) -> None:
+        if name is None and getattr(function, "__name__", "").isidentifier():
+            name = function.__name__
+        named = {} if name is None else {"name": name}
+        super().__init__(function=function, version=version, block=block, **named, **unknown)
 
     @model_validator(mode="after")
     def _check_arguments(self) -> Self:
@@ -179,9 +254,12 @@ class Apply(Step):
         return Change(partial(self._apply, mz), mz)
 
     def _apply(self, mz: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-        own, axis = spectra.astype(np.float64), mz.view()
+        copies = spectra.astype(np.float64)
+        axis = mz.view()
         axis.flags.writeable = False
-        return self._call(own, axis) if self.block else np.array([self._call(spectrum, axis) for spectrum in own])
+        if self.block:
+            return self._call(copies, axis)
+        return np.array([self._call(spectrum, axis) for spectrum in copies])
 
     def _call(self, intensity: np.ndarray, mz: np.ndarray) -> np.ndarray:
         result = np.asanyarray(self.function(intensity, mz))

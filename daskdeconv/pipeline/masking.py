@@ -1,7 +1,7 @@
 """The step that drops pixels."""
 
 import math
-from typing import Any, Self
+from typing import Any, Never, Self
 
 import numpy as np
 import xarray as xr
@@ -13,7 +13,7 @@ from daskdeconv.pipeline.step import Change, Learned, Step
 from daskdeconv.settings import Options
 
 
-class _Pixels(Options):
+class _PackedMask(Options):
     """A boolean image, in a form that a pipeline file can hold."""
 
     shape: tuple[int, ...]
@@ -51,7 +51,9 @@ class _Pixels(Options):
             raise InputError(f"keep is over {self.dims or self.shape}, and the pixels over {pixels.dims}. Match them.")
         places = [self._places(pixels, str(dim), size) for dim, size in zip(dims, self.shape, strict=True)]
         flat = np.ravel_multi_index(np.ix_(*places), self.shape)
-        return xr.Variable(dims, np.searchsorted(np.cumsum(list(map(int, self.runs.split()))), flat, "right") % 2 == 1)
+        run_ends = np.cumsum([int(length) for length in self.runs.split()])
+        run_of_pixel = np.searchsorted(run_ends, flat, "right")
+        return xr.Variable(dims, run_of_pixel % 2 == 1)  # the first run is of dropped pixels
 
     def _places(self, pixels: xr.DataArray, dim: str, size: int) -> list[int]:
         labels = pixels[dim].values.tolist() if dim in self.coords and _has_labels(pixels, dim) else None
@@ -80,10 +82,18 @@ class Mask(Step):
         The range of coordinates to keep, both ends included, as in ``{"x": (10, 80), "y": (1, 40)}``.
     min_tic
         The least sum of a spectrum, as the earlier steps leave it.
+
+    Examples
+    --------
+    >>> from daskdeconv import Pipeline, steps
+    >>> cube = xr.DataArray([[1.0, 2.0, 1.0], [10.0, 20.0, 10.0]], {"mz": [100, 101, 102]}, ("x", "mz"))
+    >>> Pipeline(steps.Mask(min_tic=10))(cube).values
+    array([[nan, nan, nan],
+           [10., 20., 10.]])
     """
 
     _keyword = "mask"
-    keep: _Pixels | None = Field(default=None, description="It is an array of True and False, one per pixel.")
+    keep: _PackedMask | None = Field(default=None, description="It is an array of True and False, one per pixel.")
     region: dict[str, tuple[float, float]] | None = Field(
         default=None,
         min_length=1,
@@ -91,8 +101,17 @@ class Mask(Step):
     )
     min_tic: float | None = Field(default=None, description="The least sum of a spectrum that is kept.")
 
-    def __init__(self, keep: Any = None, **options: Any) -> None:
-        super().__init__(keep=keep if keep is None or isinstance(keep, dict | _Pixels) else _Pixels.of(keep), **options)
+    def __init__(
+        self,
+        keep: Any = None,
+        *,
+        region: dict[str, tuple[float, float]] | None = None,
+        min_tic: float | None = None,
+        **unknown: Never,
+    ) -> None:
+        if keep is not None and not isinstance(keep, dict | _PackedMask):
+            keep = _PackedMask.of(keep)
+        super().__init__(keep=keep, region=region, min_tic=min_tic, **unknown)
 
     @field_validator("region")
     @classmethod

@@ -38,10 +38,10 @@ def _active_client() -> Client | None:
 
 def _address_in(file: Path, reporter: Reporter) -> str:
     """The address in a scheduler file, which dask itself would wait for without end."""
-    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-    deadline = time.monotonic() + patience
+    timeout_seconds = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    deadline = time.monotonic() + timeout_seconds
     if not file.exists():
-        reporter.note(f"Waiting up to {patience:g} s for the scheduler file {file}.")
+        reporter.note(f"Waiting up to {timeout_seconds:g} s for the scheduler file {file}.")
     while True:
         try:
             return str(json.loads(file.read_bytes())["address"])

@@ -1,6 +1,7 @@
 """A cluster on this machine, sized to the cores and the memory that the process may use."""
 
 import logging
+import math
 import os
 import subprocess
 import sys
@@ -69,13 +70,13 @@ def _start_worker(address: str, threads: int) -> subprocess.Popen[bytes]:
 @contextmanager
 def local_client(threads: int) -> Iterator[Client]:
     """A client of a new cluster. Its first worker lives in this process, so work starts at once."""
-    processes = -(-threads // THREADS_PER_PROCESS)
-    own, *others = (len(range(first, threads, processes)) for first in range(processes))
+    processes = math.ceil(threads / THREADS_PER_PROCESS)
+    shares = [len(range(first, threads, processes)) for first in range(processes)]
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
         cluster = FixedCluster(
             n_workers=1,
-            threads_per_worker=own,
+            threads_per_worker=shares[0],
             processes=False,
             worker_class=_PromptWorker,
             protocol="tls://" if Security().require_encryption else "tcp://",  # inproc would look for a public route
@@ -87,6 +88,6 @@ def local_client(threads: int) -> Iterator[Client]:
         )
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster))
-        for count in others:
+        for count in shares[1:]:
             stack.callback(_end, _start_worker(cluster.scheduler_address, count))
         yield client

@@ -18,6 +18,14 @@ from daskdeconv.exports import exporting
 HEAVY = {"numba", "dask", "numpy", "xarray", "matplotlib", "fsspec", "rich"}
 
 
+@pytest.fixture(autouse=True)
+def hearing_ctrl_c():
+    """A shell has its background jobs ignore it."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
 def modules_after(code):
     script = f"import sys\n{code}\nprint(*sys.modules)"
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout

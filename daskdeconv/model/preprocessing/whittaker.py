@@ -9,7 +9,8 @@ import numpy as np
 from daskdeconv.model.preprocessing import whittaker_kernels as kernels
 
 # Beyond these the smooth no longer changes, and the arithmetic would overflow. They count in units of the mean step.
-_LAM_RANGE = (1e-100, 1e200)
+_LEAST_LAM = 1e-100
+_MOST_LAM = 1e200
 
 
 class Penalty(NamedTuple):
@@ -46,23 +47,27 @@ class Smoother:
     """One factorisation, for any number of signals that share their weights."""
 
     def __init__(self, penalty: Penalty, weights: np.ndarray) -> None:
-        n, order = len(weights), penalty.order
-        self.penalty, self.weights, self._terms = penalty, weights, (0,) * order
+        n = len(weights)
+        order = penalty.order
+        self.penalty = penalty
+        self.weights = weights
+        self._terms = (0,) * order
         # One allocation, since touching fresh memory costs more than the arithmetic.
-        rotations, shares, ties = np.split(np.empty(n * (4 * order + 5)), [3 * order * n, (3 * order + 4) * n])
+        rotations, shares, back_rows = np.split(np.empty(n * (4 * order + 5)), [3 * order * n, (3 * order + 4) * n])
         self._factor = kernels.Factor(
             spans=penalty.spans(n),
             rotations=rotations.reshape(n, order, 3),
             shares=shares.reshape(n, 4),
-            ties=ties.reshape(n, order + 1),
+            back_rows=back_rows.reshape(n, order + 1),
             upper=np.empty((order + 1, order + 1)),
             strength=np.empty(order + 1),
         )
 
     def factorise(self, lam: float) -> "Smoother":
-        order, step = self.penalty.order, self.penalty.step
-        lam = min(max(lam / step ** (2 * order), _LAM_RANGE[0]), _LAM_RANGE[1])
-        tension = min(lam * self.penalty.tension * step ** (2 * order - 2), 1e50 * _LAM_RANGE[1])
+        order = self.penalty.order
+        step = self.penalty.step
+        lam = min(max(lam / step ** (2 * order), _LEAST_LAM), _MOST_LAM)
+        tension = min(lam * self.penalty.tension * step ** (2 * order - 2), 1e50 * _MOST_LAM)
         kernels.factorise(self._terms, self.weights, lam, tension, self._factor)
         return self
 
@@ -74,7 +79,8 @@ class Smoother:
     def inverse_diagonal(self) -> np.ndarray:
         """The diagonal of the hat matrix, over the weights."""
         root = np.linalg.inv(self._factor.upper[1:, 1:])
-        covariance, diagonal = np.zeros_like(self._factor.upper), np.empty(len(self.weights))
+        covariance = np.zeros_like(self._factor.upper)
+        diagonal = np.empty(len(self.weights))
         covariance[1:, 1:] = root / self._factor.strength[1:] @ root.T
         kernels.inverse_diagonal(self._terms, self._factor, covariance, diagonal)
         return diagonal

@@ -22,7 +22,8 @@ from numba.extending import intrinsic
 from daskdeconv.model.compiled import kernel
 
 Terms = tuple[int, ...]
-KEEP, TAKE, REMOVE = 0, 1, 2
+KEEP, TAKE, REMOVE = range(3)  # the columns of Factor.rotations
+OF_PENALTY, OF_TENSION, OF_SAMPLE, SLOPE_KEPT = range(4)  # the columns of Factor.shares
 
 
 class Factor(NamedTuple):
@@ -31,7 +32,7 @@ class Factor(NamedTuple):
     spans: np.ndarray  # (n, d): the extent of x under the differences of order d down to 1 that end at a sample
     rotations: np.ndarray  # (n, d, 3): rhs, new = KEEP * rhs + TAKE * new, new - REMOVE * rhs
     shares: np.ndarray  # (n, 4): of penalty, tension and sample in the value's row, and what tension keeps of a slope
-    ties: np.ndarray  # (n, d + 1): the first row's strength, then its coefficients on the state
+    back_rows: np.ndarray  # (n, d + 1): the first row's strength, then its coefficients on the state
     upper: np.ndarray  # (d + 1, d + 1): the rows at the last sample
     strength: np.ndarray  # (d + 1,)
 
@@ -63,15 +64,20 @@ def _rotation(strength: float, weight: float, lead: float) -> tuple[float, float
 def factorise(terms: Terms, weights: np.ndarray, lam: float, tension: float, factor: Factor) -> None:
     """Fill `factor`, whose spans are given. `tension` is the weight of the first differences."""
     d = len(terms)
-    spans, rotations, shares, ties = factor.spans, factor.rotations, factor.shares, factor.ties
+    spans = factor.spans
+    rotations = factor.rotations
+    shares = factor.shares
+    back_rows = factor.back_rows
     upper = carray(_zeros_on_stack(terms), (d + 1, d + 1))
-    strength, row = carray(_zeros_on_stack(terms), d + 1), carray(_zeros_on_stack(terms), d + 1)
+    strength = carray(_zeros_on_stack(terms), d + 1)
+    row = carray(_zeros_on_stack(terms), d + 1)
     for r in range(d + 1):
         upper[r, r] = 1.0
     for i in range(len(weights)):
         weight = lam
-        for c in range(d + 1):
-            row[c] = 0.0 if c else 1.0
+        row[0] = 1.0
+        for c in range(1, d + 1):
+            row[c] = 0.0
         for r in range(d):
             # An old difference is the new one of its order, less the span times the new one of the next order.
             scale = -1 / spans[i, r]
@@ -81,20 +87,28 @@ def factorise(terms: Terms, weights: np.ndarray, lam: float, tension: float, fac
                 upper[r, c] = keep * moved + take * row[c]
                 row[c] -= row[r] * moved
             weight *= keep
-            rotations[i, r, KEEP], rotations[i, r, TAKE], rotations[i, r, REMOVE] = keep * scale, take, row[r] * scale
+            rotations[i, r, KEEP] = keep * scale
+            rotations[i, r, TAKE] = take
+            rotations[i, r, REMOVE] = row[r] * scale
 
-        slope, keep, pull = upper[d - 1, d], 1.0, 0.0
+        slope = upper[d - 1, d]
+        keep = 1.0
+        tension_left = 0.0
         if tension > 0 and i > 0:
             keep, _, strength[d - 1] = _rotation(strength[d - 1], tension, 1.0)
-            upper[d - 1, d], pull = keep * slope, keep * tension
+            upper[d - 1, d] = keep * slope
+            tension_left = keep * tension
 
         # What is left of the penalty's row and the tension's row speaks of the value alone, as the sample does.
-        strength[d] = weight * row[d] ** 2 + pull * slope**2 + weights[i]
+        strength[d] = weight * row[d] ** 2 + tension_left * slope**2 + weights[i]
         share = 1 / strength[d] if strength[d] > 0 else 0.0
-        shares[i, 0], shares[i, 1] = share * weight * row[d], share * pull * slope
-        shares[i, 2], shares[i, 3] = share * weights[i], keep
-        for c in range(d + 1):
-            ties[i, c] = upper[0, c] if c else strength[0]
+        shares[i, OF_PENALTY] = share * weight * row[d]
+        shares[i, OF_TENSION] = share * tension_left * slope
+        shares[i, OF_SAMPLE] = share * weights[i]
+        shares[i, SLOPE_KEPT] = keep
+        back_rows[i, 0] = strength[0]
+        for c in range(1, d + 1):
+            back_rows[i, c] = upper[0, c]
     for r in range(d + 1):
         factor.strength[r] = strength[r]
         for c in range(d + 1):
@@ -105,10 +119,14 @@ def factorise(terms: Terms, weights: np.ndarray, lam: float, tension: float, fac
 def solve(terms: Terms, factor: Factor, signals: np.ndarray, smooth: np.ndarray) -> None:
     """Smooth each row of `signals` into `smooth`. Samples of zero weight are not read."""
     d = len(terms)
-    spans, rotations, shares, ties = factor.spans, factor.rotations, factor.shares, factor.ties
+    spans = factor.spans
+    rotations = factor.rotations
+    shares = factor.shares
+    back_rows = factor.back_rows
     state = carray(_zeros_on_stack(terms), d + 1)
     for k in range(len(signals)):
-        y, z = signals[k], smooth[k]
+        y = signals[k]
+        z = smooth[k]
         for r in range(d + 1):
             state[r] = 0.0
         for i in range(len(y)):
@@ -117,18 +135,19 @@ def solve(terms: Terms, factor: Factor, signals: np.ndarray, smooth: np.ndarray)
                 rhs = state[r + 1]
                 state[r] = rotations[i, r, KEEP] * rhs + rotations[i, r, TAKE] * new
                 new -= rotations[i, r, REMOVE] * rhs
-            sample = shares[i, 2] * y[i] if shares[i, 2] > 0 else 0.0
-            state[d] = shares[i, 0] * new + (shares[i, 1] * state[d - 1] + sample)
-            state[d - 1] *= shares[i, 3]
+            sample = shares[i, OF_SAMPLE] * y[i] if shares[i, OF_SAMPLE] > 0 else 0.0
+            state[d] = shares[i, OF_PENALTY] * new + (shares[i, OF_TENSION] * state[d - 1] + sample)
+            state[d - 1] *= shares[i, SLOPE_KEPT]
             z[i] = state[0]  # parked here for the way back
 
         for r in range(d - 1, 0, -1):
             for c in range(r + 1, d + 1):
                 state[r] -= factor.upper[r, c] * state[c]
         for i in range(len(y) - 1, -1, -1):
-            state[0], z[i] = z[i], state[d]
+            state[0] = z[i]
+            z[i] = state[d]
             for c in range(1, d + 1):
-                state[0] -= ties[i, c] * state[c]
+                state[0] -= back_rows[i, c] * state[c]
             for back in range(d):
                 c = d - back
                 state[c] -= spans[i, c - 1] * state[c - 1]
@@ -141,20 +160,21 @@ def inverse_diagonal(terms: Terms, factor: Factor, covariance: np.ndarray, diago
     `covariance` is (d + 1, d + 1). All but its first row and column hold the inverse for the last state.
     """
     d = len(terms)
-    spans, ties = factor.spans, factor.ties
+    spans = factor.spans
+    back_rows = factor.back_rows
     inverse = carray(_zeros_on_stack(terms), (d + 1, d + 1))
     for r in range(d + 1):
         for c in range(d + 1):
             inverse[r, c] = covariance[r, c]
     for i in range(len(diagonal) - 1, -1, -1):
         diagonal[i] = inverse[d, d]
-        own = 1 / ties[i, 0]
+        own = 1 / back_rows[i, 0]
         for r in range(1, d + 1):
             cross = 0.0
             for c in range(1, d + 1):
-                cross -= ties[i, c] * inverse[r, c]
+                cross -= back_rows[i, c] * inverse[r, c]
             inverse[0, r] = inverse[r, 0] = cross
-            own -= ties[i, r] * cross
+            own -= back_rows[i, r] * cross
         inverse[0, 0] = own
         for back in range(d):
             for c in range(d + 1):
@@ -172,9 +192,12 @@ def squared_residuals(
     plain = left_out = trace = highest = 0.0
     for i in range(len(weights)):
         if weights[i] > 0:
-            squares, hat = 0.0, weights[i] * diagonal[i]
+            hat = weights[i] * diagonal[i]
+            squares = 0.0
             for k in range(len(signals)):
                 squares += weights[i] * (signals[k, i] - smooth[k, i]) ** 2
-            plain, left_out = plain + squares, left_out + squares / (1 - hat) ** 2
-            trace, highest = trace + hat, max(highest, hat)
+            plain += squares
+            left_out += squares / (1 - hat) ** 2
+            trace += hat
+            highest = max(highest, hat)
     return plain, left_out, trace, highest

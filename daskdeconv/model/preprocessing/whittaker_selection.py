@@ -51,7 +51,8 @@ class _Validation:
         fit = loo = gcv = 0.0
         for (signals, weights), count in zip(self.groups, self.counts, strict=True):
             self._smoother.weights = weights
-            smooth, diagonal = self._smoother.factorise(lam).solve(signals), self._smoother.inverse_diagonal()
+            smooth = self._smoother.factorise(lam).solve(signals)
+            diagonal = self._smoother.inverse_diagonal()
             plain, left_out, trace, highest = squared_residuals(signals, smooth, weights, diagonal)
             freedom = 1 - trace / count
             fit += plain
@@ -61,9 +62,10 @@ class _Validation:
 
     def search(self, criterion: Criterion) -> dict[float, dict[str, float]]:
         """Try a logarithmic grid from next to no smoothing up to a polynomial, then close in on its best point."""
-        order, n = self.penalty.order, len(self._smoother.weights)
+        order = self.penalty.order
+        n = len(self._smoother.weights)
         unit = self.penalty.unit * self.mean_weight
-        slack = np.log10(1 + self.penalty.tension * self.penalty.unit / self.penalty.step**2)
+        tension_decades = np.log10(1 + self.penalty.tension * self.penalty.unit / self.penalty.step**2)
         tried: dict[float, dict[str, float]] = {}
 
         def error(power: float) -> float:
@@ -72,7 +74,7 @@ class _Validation:
             return tried[power][criterion]
 
         # Each step smooths over about three times as many samples, and the profile has no dips narrower than that.
-        for power in np.arange(np.log10(_LEAST_LAM) - slack, order * (2 * np.log10(n) + 1), order):
+        for power in np.arange(np.log10(_LEAST_LAM) - tension_decades, order * (2 * np.log10(n) + 1), order):
             error(power)
             # The error of the fit itself only grows with lam, and no cross-validation error is below it.
             if tried[power]["fit"] > min(map(error, tried)):
@@ -83,7 +85,8 @@ class _Validation:
             around = powers[max(best - 1, 0) : best + 2]
             if around[-1] - around[0] < _FINEST_DECADES:
                 return {unit * 10**power: errors for power, errors in tried.items()}
-            error((powers[best] + max(around, key=lambda power: abs(power - powers[best]))) / 2)
+            farther = max(around, key=lambda power: abs(power - powers[best]))
+            error((powers[best] + farther) / 2)
 
 
 def cross_validate(
