@@ -20,9 +20,10 @@ from benchmarks.harness import (
     seconds_for,
     write_image,
 )
-from daskdeconv.cube.deconvolution import OUTPUTS, stored_settings
-from daskdeconv.io.store.arrays import Grid
+from daskdeconv.cube.deconvolution import stored_settings
+from daskdeconv.cube.outputs import DIAGNOSTICS, PEAK_CUBES
 from daskdeconv.model.fit.fitting import compile_kernels, fit_spectra
+from daskdeconv.numerics.tiling import BlockGrid
 
 BARE_CLUSTER = f"""
 from distributed import Client, LocalCluster
@@ -38,9 +39,10 @@ IMPORTS = "import click, dask.array, fsspec, numba, numpy, pydantic, rich, scipy
 def copy_plainly(binary: Path, result: Path, copy: Path) -> float:
     """Seconds to read the binary with numpy, and to write arrays like the result's with zarr, on as many threads."""
     stored = zarr.open_group(result, mode="r")
-    grid = Grid(stored["status"].shape, stored["status"].chunks)
-    values = {name: stored[name][grid.region(0)] for name in OUTPUTS}
-    arrays = {name: zarr.from_array(copy, name=name, data=stored[name], write_data=False) for name in OUTPUTS}
+    grid = BlockGrid(stored["status"].shape, stored["status"].chunks)
+    names = [*PEAK_CUBES, "baseline", *DIAGNOSTICS]
+    values = {name: stored[name][grid.region(0)] for name in names}
+    arrays = {name: zarr.from_array(copy, name=name, data=stored[name], write_data=False) for name in names}
     block_bytes = binary.stat().st_size // len(grid)
 
     def copy_block(block: int) -> None:

@@ -26,6 +26,7 @@ from daskdeconv.errors import InputError
 @click.argument("target")
 @click.option("--ion-images", is_flag=True, help="Also find the features of the whole image, and store their images.")
 @click.option("--no-baseline", is_flag=True, help="Leave out the baseline, which is most of a store's size.")
+@click.option("--no-cubes", is_flag=True, help="Keep the peaks only as a table, and store nothing along m/z.")
 @click.option("--pipeline", metavar="FILE", help="Run the steps of this TOML file, which then holds all settings.")
 @overwrite_flag
 @storage_flag
@@ -33,7 +34,13 @@ from daskdeconv.errors import InputError
 @cluster_flags
 @reader_flags
 def run(
-    sources: tuple[str, ...], target: str, ion_images: bool, no_baseline: bool, pipeline: str | None, **options: Any
+    sources: tuple[str, ...],
+    target: str,
+    ion_images: bool,
+    no_baseline: bool,
+    no_cubes: bool,
+    pipeline: str | None,
+    **options: Any,
 ) -> None:
     """Fit peaks and baselines, and write them to a zarr store.
 
@@ -54,7 +61,14 @@ def run(
         recipe = Pipeline.load(pipeline, storage_options=storage_options)
     if ion_images and not any(isinstance(step, steps.IonImages) for step in recipe):
         recipe = Pipeline(*recipe, steps.IonImages())
-    recipe.run(one_or_many(sources), target, baseline=not no_baseline, reader_options=reader_options, **options)
+    recipe.run(
+        one_or_many(sources),
+        target,
+        baseline=not no_baseline,
+        cubes=not no_cubes,
+        reader_options=reader_options,
+        **options,
+    )
     say_outcome(target, storage_options)
 
 

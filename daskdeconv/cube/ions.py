@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import estimate
-from daskdeconv.cube.mapping import Output, PixelMap, map_pixels, with_whole_spectra
+from daskdeconv.cube.mapping import Group, Output, PixelMap, map_pixels, with_whole_spectra
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_heights
@@ -64,7 +64,8 @@ def heights_map(mz: np.ndarray, settings: Settings, features: np.ndarray) -> Pix
     """The fit of the features' heights with resolved settings, as a function of pixels."""
     attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
     # The variable has the settings too, so that `deisotope` knows the widths when it is given nothing else.
-    outputs = {HEIGHT: Output("float32", FEATURE, attrs={"long_name": "peak height", "settings": attrs["settings"]})}
+    own = {"long_name": "peak height", "settings": attrs["settings"]}
+    outputs = {HEIGHT: Output("float32", FEATURE, attrs=own, group=Group("ions", FEATURE, {"mz": features}))}
     return PixelMap(partial(_heights, mz, settings, features), outputs, {FEATURE: features}, attrs)
 
 

@@ -1,8 +1,9 @@
 """Functions of pixels, and their lazy application to a cube."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import dask
 import dask.array as da
@@ -10,19 +11,33 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.errors import InputError
+from daskdeconv.numerics.entries import Entries
+from daskdeconv.numerics.tiling import block_shape
 
 BLOCK_BYTES = 32 * 2**20
 SPECTRA = "spectra"  # a key beside the outputs, for the spectra as they were fitted, if the function changed them
 
 
 @dataclass(frozen=True)
+class Group:
+    """A group of a store, beside the root. Its outputs have the trailing dimension `dim` there, with `coords`."""
+
+    name: str
+    dim: str
+    coords: Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
 class Output:
-    """One variable that a `PixelMap` makes."""
+    """One variable that a `PixelMap` makes, and how a store keeps it."""
 
     dtype: str
     dim: str | None = "mz"  # the trailing dimension, or None for one value per pixel
     fill: float = np.nan  # what a pixel holds in a store until it is written
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    group: Group | None = None
+    compression: Literal["smooth", "sparse", "padded"] = "smooth"  # what the rows are like: see `StoredArray`
+    written_last: bool = False  # so that a pixel which has this value has all the others
 
 
 @dataclass(frozen=True)
@@ -30,39 +45,43 @@ class PixelMap:
     """A function that treats each pixel on its own, with a description of what it returns.
 
     `function` takes spectra as (pixels, channels), in which an unmeasured pixel is all NaN, and leaves them
-    unchanged. For each name in `outputs` it returns an array with a row per pixel. It can be pickled.
+    unchanged. For each name in `outputs` it returns an array or `Entries`, with a row per pixel. It can be pickled.
     """
 
-    function: Callable[[np.ndarray], Mapping[str, np.ndarray]]
+    function: Callable[[Any], Mapping[str, Any]]
     outputs: Mapping[str, Output]
-    axes: Mapping[str, np.ndarray]  # the coordinate of each trailing dimension
+    axes: Mapping[str, np.ndarray | range]  # the coordinate of each trailing dimension, or a range if it has none
     attrs: Mapping[str, Any] = field(default_factory=dict)  # values that JSON can hold
 
-    def apply(self, block: np.ndarray) -> dict[str, np.ndarray]:
-        """The outputs for a block with any number of leading dimensions."""
-        rows = self.function(block.reshape(-1, block.shape[-1]))
-        return {name: rows[name].reshape(block.shape[:-1] + rows[name].shape[1:]) for name in self.outputs}
+    @property
+    def coords(self) -> dict[str, np.ndarray]:
+        return {dim: axis for dim, axis in self.axes.items() if not isinstance(axis, range)}
 
 
 def with_whole_spectra(cube: xr.DataArray) -> da.Array:
     """The data of a checked cube as blocks of whole spectra, of bounded size."""
-    chunks = dict.fromkeys(range(cube.ndim - 1), "auto") | {cube.ndim - 1: -1}
-    if cube.chunks is None:  # asking for the data would load a lazily opened file
-        sizes = da.core.normalize_chunks(tuple(chunks.values()), cube.shape, limit=BLOCK_BYTES, dtype=cube.dtype)
-        return cube.chunk(dict(zip(cube.dims, sizes, strict=True))).data
-    data = cube.data
-    if data.numblocks[-1] > 1 or np.prod(data.chunksize) * data.itemsize > 4 * BLOCK_BYTES:
-        return data.rechunk(chunks, block_size_limit=BLOCK_BYTES)
-    return data
+    spectrum_bytes = max(1, cube.shape[-1]) * cube.dtype.itemsize
+    tile = None
+    if cube.chunks is not None:
+        tile = tuple(max(1, *sizes) for sizes in cube.chunks[:-1])
+        if len(cube.chunks[-1]) == 1 and math.prod(tile) * spectrum_bytes <= 4 * BLOCK_BYTES:
+            return cube.data
+    block = block_shape(cube.shape[:-1], BLOCK_BYTES // spectrum_bytes, tile)
+    # Asking for the data first would load a lazily opened file.
+    return cube.chunk(dict(zip(cube.dims, (*block, -1), strict=True))).data
 
 
-def _apply(block: np.ndarray, pixel_map: PixelMap) -> dict[str, np.ndarray]:
-    return pixel_map.apply(block)
+def _apply(block: np.ndarray, pixel_map: PixelMap) -> tuple[tuple[int, ...], dict[str, Any]]:
+    results = pixel_map.function(block.reshape(math.prod(block.shape[:-1]), block.shape[-1]))
+    return block.shape[:-1], {name: results[name] for name in pixel_map.outputs}
 
 
-def _pick(results: dict[str, np.ndarray], name: str, ndim: int) -> np.ndarray:
-    values = results[name]
-    return values if values.ndim == ndim else values[..., np.newaxis]
+def _pick(applied: tuple[tuple[int, ...], dict[str, Any]], name: str, dtype_name: str) -> np.ndarray:
+    pixels, results = applied
+    rows = results[name]
+    if isinstance(rows, Entries):
+        rows = rows.dense(dtype_name)
+    return rows.reshape(pixels + (rows.shape[1:] or (1,)))
 
 
 def pixel_coords(cube: xr.DataArray, pixel_map: PixelMap) -> dict[Hashable, Any]:
@@ -75,7 +94,8 @@ def pixel_coords(cube: xr.DataArray, pixel_map: PixelMap) -> dict[Hashable, Any]
 
 def map_pixels(cube: xr.DataArray, pixel_map: PixelMap) -> xr.Dataset:
     """Apply `pixel_map` lazily to a checked cube. Each block passes through it once, for all outputs."""
-    pixel_dims, coords = cube.dims[:-1], pixel_coords(cube, pixel_map)
+    pixel_dims = cube.dims[:-1]
+    coords = pixel_coords(cube, pixel_map)
     spectra = with_whole_spectra(cube)
     shared = dask.delayed(pixel_map, traverse=False)  # one graph node, however many blocks use it
     results = spectra.map_blocks(_apply, shared, token="fit", meta=np.empty((0,) * cube.ndim, object))
@@ -85,6 +105,6 @@ def map_pixels(cube: xr.DataArray, pixel_map: PixelMap) -> xr.Dataset:
         dims = (*pixel_dims, output.dim) if output.dim else pixel_dims
         chunks = (*spectra.chunks[:-1], (len(pixel_map.axes[output.dim]) if output.dim else 1,))
         meta = np.empty((0,) * cube.ndim, output.dtype)
-        data = results.map_blocks(_pick, name, cube.ndim, token=name, chunks=chunks, meta=meta)
+        data = results.map_blocks(_pick, name, output.dtype, token=name, chunks=chunks, meta=meta)
         variables[name] = xr.Variable(dims, data if output.dim else data[..., 0], dict(output.attrs))
-    return xr.Dataset(variables, coords | dict(pixel_map.axes), {**cube.attrs, **pixel_map.attrs})
+    return xr.Dataset(variables, coords | pixel_map.coords, {**cube.attrs, **pixel_map.attrs})

@@ -125,7 +125,7 @@ def _export_table(content: xr.Dataset | xr.DataArray, target: Location) -> None:
 
 
 def _is_named_as_a_spectrum(content: xr.Dataset | xr.DataArray, target: Location) -> bool:
-    if len(content.dims) == 1:
+    if len(set(content.dims) - {"peak"}) == 1:
         return target.stem == content.attrs.get("name")
     return "spectrum" in content.coords and target.name in np.ravel(content["spectrum"]).tolist()
 

@@ -1,6 +1,42 @@
 """Cutting the pixels of a cube into blocks."""
 
 import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class BlockGrid:
+    """The pixels of a cube, cut into equal blocks that are numbered in C order."""
+
+    shape: tuple[int, ...]
+    block_shape: tuple[int, ...]
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // step) for size, step in zip(self.shape, self.block_shape, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def position(self, block: int) -> tuple[int, ...]:
+        return tuple(int(index) for index in np.unravel_index(block, self.counts))
+
+    def region(self, block: int) -> tuple[slice, ...]:
+        axes = zip(self.position(block), self.block_shape, self.shape, strict=True)
+        return tuple(slice(index * step, min((index + 1) * step, size)) for index, step, size in axes)
+
+    def size(self, block: int) -> int:
+        """The number of pixels in a block."""
+        return math.prod(part.stop - part.start for part in self.region(block))
+
+    def pixels(self, block: int) -> np.ndarray:
+        """The flat C-order indices of a block's pixels."""
+        flat = np.zeros((), np.int64)
+        for part, size in zip(self.region(block), self.shape, strict=True):
+            flat = np.add.outer(flat * size, np.arange(part.start, part.stop))
+        return flat.ravel()
 
 
 def block_shape(shape: tuple[int, ...], pixels: int, tile: tuple[int, ...] | None = None) -> tuple[int, ...]:

@@ -31,15 +31,19 @@ class Deconvolve(Fitting):
     """Fit peaks and baseline jointly, as `daskdeconv.deconvolve` does, and with the same settings."""
 
     _keyword = "deconvolve"
+    cubes: bool = Field(default=True, description="Whether to keep the variables along m/z: true or false.")
 
-    def __init__(self, *, settings: Settings | None = None, **options: Any) -> None:
-        super().__init__(settings, options)
+    def __init__(self, *, settings: Settings | None = None, cubes: bool = True, **options: Any) -> None:
+        super().__init__(settings, options, cubes=cubes)
+
+    def _options(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._options().items() if name != "cubes" or not self.cubes}
 
     def _learn(self, spectra: StepInput) -> Learned:
         return {"settings": spectra.estimate(self.settings).model_dump(mode="json")}
 
     def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
-        return deconvolution_map(mz, Settings(**learned["settings"]))
+        return deconvolution_map(mz, Settings(**learned["settings"]), cubes=self.cubes)
 
 
 class IonImages(Fitting):

@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import xarray as xr
 
 from daskdeconv.io.fs.locations import PathOrUrl
+from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.pipeline.fitting_steps import Deconvolve, IonImages
 from daskdeconv.pipeline.opening import Source
 from daskdeconv.pipeline.pipeline import Pipeline
 from daskdeconv.settings import Settings
 
 
+@takes_settings
 def run(
     source: Source,
     target: PathOrUrl,
@@ -20,6 +22,7 @@ def run(
     settings: Settings | None = None,
     ion_images: bool = False,
     baseline: bool = True,
+    cubes: bool = True,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -27,7 +30,7 @@ def run(
     storage_options: Mapping[str, Any] | None = None,
     reader_options: Mapping[str, Any] | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: Unpack[SettingsKeywords],
 ) -> xr.Dataset:
     """Deconvolve every spectrum into a zarr store. Called again, it solves only what is missing.
 
@@ -37,12 +40,15 @@ def run(
         Anything that `open_cube` reads, or a cube.
     target
         A path or URL that is new, empty, or the store of an earlier call.
-    settings, **options
-        See `Settings`. What is not given is estimated once, and stored.
+    settings
+        What is already known. The keywords below take precedence, and the rest is estimated once, and stored.
     ion_images
         Also find features, and store their heights in the group ``ions``.
     baseline
         Whether to store the baseline, which takes most of the space.
+    cubes
+        Whether to store the variables along m/z. Without them there are still the table of peaks, the diagnostics,
+        the summary and any ion images, which is all that `peak_table`, `export` and `write_report` need.
     overwrite
         Start afresh, deleting what this package wrote at the target.
     workers
@@ -55,17 +61,45 @@ def run(
         Keywords for `open_cube`.
     progress
         Whether to show progress on standard error.
+    **options
 
     Returns
     -------
     xarray.Dataset
         The stored result, opened lazily. It has the variables that `deconvolve` gives.
+
+    Raises
+    ------
+    InputError
+        The source, the target or a setting cannot be used. Nothing was changed.
+    RunError
+        The run stopped early. The same call resumes it.
+
+    Warns
+    -----
+    UserWarning
+        The peak model does not fit the strong peaks.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import daskdeconv
+    >>> mz = np.arange(1000, 1040, 0.1)
+    >>> spectra = np.random.default_rng(0).normal(50 + 500 * np.exp2(-4 * (mz - 1020) ** 2), 1, (3, len(mz)))
+    >>> cube = xr.DataArray(spectra, {"mz": mz}, ("spectrum", "mz"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = daskdeconv.run(cube, f"{folder}/out.zarr", fwhm=1.0, snr=6, workers=1, progress=False)
+    ...     result["n_peaks"].values
+    array([1, 1, 1], dtype=int32)
     """
     steps = [Deconvolve(settings=settings, **options), *([IonImages()] if ion_images else [])]
     return Pipeline(*steps).run(
         source,
         target,
         baseline=baseline,
+        cubes=cubes,
         overwrite=overwrite,
         workers=workers,
         scheduler=scheduler,
@@ -77,7 +111,7 @@ def run(
 
 
 def convert(source: Source, target: PathOrUrl, **options: Any) -> xr.Dataset:
-    """Write any readable input to a zarr cube. Called again, it writes only what is missing.
+    r"""Write any readable input to a zarr cube. Called again, it writes only what is missing.
 
     Parameters
     ----------
@@ -89,5 +123,16 @@ def convert(source: Source, target: PathOrUrl, **options: Any) -> xr.Dataset:
     -------
     xarray.Dataset
         The stored cube, opened lazily, as the variable ``intensity``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import daskdeconv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "a.txt").write_text("".join(f"{1000 + i} {i % 7}\n" for i in range(50)))
+    ...     cube = daskdeconv.convert(f"{folder}/a.txt", f"{folder}/cube.zarr", workers=1, progress=False)
+    >>> cube["intensity"].sizes["mz"]
+    50
     """
     return Pipeline().run(source, target, **options)

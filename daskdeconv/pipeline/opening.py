@@ -14,7 +14,7 @@ from daskdeconv.io.sources import open_cube
 Source = PathOrUrl | Sequence[PathOrUrl] | xr.DataArray
 
 
-def open_source(
+def source_cube(
     source: Source, storage_options: Mapping[str, Any] | None, options: Mapping[str, Any]
 ) -> tuple[xr.DataArray, Location | None]:
     """The cube, and where its first file is."""

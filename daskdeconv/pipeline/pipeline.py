@@ -1,6 +1,7 @@
 """An immutable sequence of steps, applied lazily or written to a store."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,11 +16,12 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
+from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline import composition
 from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
-from daskdeconv.pipeline.fitting_steps import Fitting
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting
 from daskdeconv.pipeline.intensity_steps import Apply
-from daskdeconv.pipeline.opening import Source, open_source
+from daskdeconv.pipeline.opening import Source, source_cube
 from daskdeconv.pipeline.step import INTENSITY, Step
 from daskdeconv.runtime.options import Job, RunOptions
 
@@ -63,10 +65,18 @@ class Pipeline:
         xarray.DataArray or xarray.Dataset
             The changed cube, or what `deconvolve` or `ion_images` returns if the pipeline ends in that step.
             With both, the Dataset also holds the ion images as ``height``, with the coordinate ``feature_mz``.
+
+        Examples
+        --------
+        >>> from daskdeconv import steps
+        >>> cube = xr.DataArray([[1.0, 2.0, 3.0, 4.0]], {"mz": [100, 101, 102, 103]}, ("spectrum", "mz"))
+        >>> Pipeline(steps.Crop(101, 103))(cube).values
+        array([[2., 3., 4.]])
         """
         source = composition.select_pixels(self.steps, cube)
-        lessons, checked = composition.learn(self.steps, source, note=lambda _: None), checked_cube(source)
-        result = map_pixels(checked, composition.compose(self.steps, checked, lessons))
+        learned = composition.learn(self.steps, source, note=lambda _: None)
+        checked = checked_cube(source)
+        result = map_pixels(checked, composition.compose(self.steps, checked, learned))
         if list(result) == [INTENSITY]:
             return result[INTENSITY].assign_attrs(result.attrs)
         if list(result) == [HEIGHT]:
@@ -81,6 +91,7 @@ class Pipeline:
         target: PathOrUrl,
         *,
         baseline: bool = True,
+        cubes: bool = True,
         overwrite: bool = False,
         workers: int | None = None,
         scheduler: str | None = None,
@@ -98,6 +109,16 @@ class Pipeline:
         xarray.Dataset
             The stored result. Without a fit it holds the changed cube, as ``intensity``. If the only fit is
             `IonImages`, it is the store's group ``ions``.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from daskdeconv import steps
+        >>> cube = xr.DataArray([[1.0, 2.0, 3.0, 4.0]], {"mz": [100, 101, 102, 103]}, ("spectrum", "mz"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     stored = Pipeline(steps.Crop(101, 103)).run(cube, f"{folder}/out.zarr", workers=1, progress=False)
+        ...     stored["intensity"].values
+        array([[2., 3., 4.]])
         """
         # Importing the cluster takes time that a lazy pipeline need not spend.
         from daskdeconv.io.store.reading import open_group
@@ -112,29 +133,54 @@ class Pipeline:
             storage_options=storage_options,
             progress=progress,
         )
-        opened, location = open_source(source, storage_options, reader_options or {})
-        selected = composition.select_pixels(self.steps, opened)
+        opened, location = source_cube(source, storage_options, reader_options or {})
+        steps = self.steps if cubes else _without_cubes(self.steps)
+        has_baseline = all(step.cubes for step in steps if isinstance(step, Deconvolve))
+        selected = composition.select_pixels(steps, opened)
         cube = checked_cube(selected)
         job = Job(
-            recipe=as_tables(self.steps),
-            learn=partial(composition.learn, self.steps, selected, Reporter(shown=progress).note),
-            build=partial(composition.compose, self.steps, cube),
-            omit=() if baseline else ("baseline",),
-            uses_solver=any(isinstance(step, Fitting) for step in self.steps),
+            recipe=as_tables(steps),
+            learn=partial(composition.learn, steps, selected, Reporter(shown=progress).note),
+            build=partial(composition.compose, steps, cube),
+            omit=("baseline",) if has_baseline and not baseline else (),
+            uses_solver=any(isinstance(step, Fitting) for step in steps),
         )
         stored = write_store(cube, target, job, options, source=location)
+        if "misfit" in stored and (warning := misfit_warning(stored["misfit"].compute(scheduler="threads").values)):
+            warnings.warn(warning, stacklevel=2)
         ions = None if stored.data_vars else open_group(target, "ions", storage_options=storage_options)
         return stored if ions is None else ions
 
     def save(self, file: PathOrUrl, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the steps to a TOML file, which `Pipeline.load` and ``daskdeconv run --pipeline`` read."""
+        """Write the steps to a TOML file, which `Pipeline.load` and ``daskdeconv run --pipeline`` read.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from daskdeconv import steps
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Pipeline(steps.Crop(2000, 15000)).save(f"{folder}/recipe.toml")
+        ...     Pipeline.load(f"{folder}/recipe.toml")
+        Pipeline(Crop(low=2000.0, high=15000.0))
+        """
         _check_savable(self.steps)
         with written_whole(locate(file, storage_options)) as (draft,):
             draft.write_text(to_toml(self.steps), encoding="utf-8")
 
     @classmethod
     def load(cls, file: PathOrUrl, *, storage_options: Mapping[str, Any] | None = None) -> Self:
-        """Read a pipeline from a TOML file. No code in the file is run."""
+        """Read a pipeline from a TOML file. No code in the file is run.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from pathlib import Path
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     file = Path(folder, "recipe.toml")
+        ...     _ = file.write_text('version = 1\\n[[steps]]\\nstep = "normalize"\\nmethod = "tic"')
+        ...     Pipeline.load(file)
+        Pipeline(Normalize(method='tic'))
+        """
         location = locate(file, storage_options)
         with location.reading(), location.fs.open(location.path, "rb") as stream:
             content = stream.read(_LARGEST_FILE + 1)
@@ -144,6 +190,15 @@ class Pipeline:
             return cls(*from_toml(decoded(content)))
         except InputError as error:
             raise InputError(f"{location}: {error}") from None
+
+
+def _without_cubes(steps: Sequence[Step]) -> tuple[Step, ...]:
+    if not any(isinstance(step, Fitting) for step in steps):
+        raise InputError(
+            "Without a fit, the cube of spectra is all that there is to store. "
+            "Add the step deconvolve, or leave out --no-cubes (cubes=False)."
+        )
+    return tuple(step.model_copy(update={"cubes": False}) if isinstance(step, Deconvolve) else step for step in steps)
 
 
 def _check_savable(steps: Sequence[Step]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from daskdeconv.cube.deconvolution import OUTPUTS, stored_settings
+from daskdeconv.cube.deconvolution import stored_settings
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.store.reading import open_group, open_result
@@ -17,7 +17,7 @@ from daskdeconv.model.result import Status
 from daskdeconv.settings import Settings
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
-_NEEDED = {*OUTPUTS, "mz", "settings"} - {"baseline", "kkt_residual"}
+_NEEDED = {"peak_offset", "peak_snr", "status", "n_peaks", "noise", "residual_rms", "mz", "settings"}
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _from_dataset(result: xr.Dataset, storage_options: Mapping[str, Any] | None)
             stored = _from_store(locate(source, storage_options))
             is_whole = stored.fits.sizes == result.sizes and stored.fits.coords.equals(result.coords)
             if is_whole and "peaks" in stored.fits and stored.fits.attrs == result.attrs:
-                return replace(stored, fits=result.transpose(*stored.fits["peaks"].dims))
+                return replace(stored, fits=result.transpose(*stored.fits["status"].dims, ...))
     return Result(result.transpose(..., "mz", missing_dims="ignore"))
 
 

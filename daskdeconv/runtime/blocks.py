@@ -11,8 +11,9 @@ from distributed import secede
 
 from daskdeconv.cube.mapping import SPECTRA, PixelMap
 from daskdeconv.errors import InputError
+from daskdeconv.io.fs.retries import is_transient
 from daskdeconv.io.store.arrays import StoredArray
-from daskdeconv.io.store.objects import Objects, is_transient
+from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.record import Record, read_record
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.summary import Tally
@@ -45,16 +46,15 @@ class BlockWriter:
     def write(self, block: int, cutoffs: tuple[float, ...], spectra: np.ndarray) -> list[tuple[int, float]] | Failure:
         """Write a block, and return the kind and rank of the examples in its marker."""
         try:
-            contents, tally = self._encode(block, spectra, cutoffs)
+            stages, tally = self._encode(block, spectra, cutoffs)
         except Exception as error:
             return Failure.of(error)._replace(transient=False)  # a step's own errors are not the network's
         if not self.objects.location.is_local:
             secede()  # the core is free for another block while this one waits for the network
         try:
             self.check_record()
-            # The status goes last, so that a pixel which is no longer pending has all its values.
-            self.objects.write({key: value for key, value in contents.items() if not key.startswith("status/")})
-            self.objects.write({key: value for key, value in contents.items() if key.startswith("status/")})
+            for contents in stages:
+                self.objects.write(contents)
             self.objects.write({f"{self.record.markers}/{block}": tally.encode() if tally else b""})
         except Exception as error:
             return Failure.of(error, of_target=True)
@@ -62,16 +62,16 @@ class BlockWriter:
 
     def _encode(
         self, block: int, spectra: np.ndarray, cutoffs: tuple[float, ...]
-    ) -> tuple[dict[str, bytes], Tally | None]:
+    ) -> tuple[list[dict[str, bytes]], Tally | None]:
+        """The objects of a block, in the order of writing, and its tally."""
         if self.record.version != __version__:
             raise RunError(f"A worker has daskdeconv {__version__}, but the run has {self.record.version}")
         rows = spectra.reshape(-1, spectra.shape[-1])
         results = {SPECTRA: rows, **self.pixel_map.function(rows)}
-        contents: dict[str, bytes] = {}
+        stages: list[dict[str, bytes]] = [{}, {}]
         for name, array in self.arrays.items():
-            trailing = () if array.length is None else (array.length,)
-            contents |= array.encode(block, results[name].reshape(spectra.shape[:-1] + trailing))
-        return contents, Tally.of_block(self.record.grid.pixels(block), results, cutoffs) if self.summarised else None
+            stages[self.pixel_map.outputs[name].written_last] |= array.encode(block, results[name])
+        return stages, Tally.of_block(self.record.grid.pixels(block), results, cutoffs) if self.summarised else None
 
     def check_record(self) -> None:
         """Refuse to write into a run that has replaced this one, as a task that outlived its client would."""

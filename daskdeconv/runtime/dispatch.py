@@ -12,8 +12,8 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker, as_completed
 
-from daskdeconv.io.store.arrays import Grid
-from daskdeconv.io.store.objects import PATIENCE_SECONDS, back_off
+from daskdeconv.io.fs.retries import RETRY_SECONDS, back_off
+from daskdeconv.numerics.tiling import BlockGrid
 from daskdeconv.runtime.backlog import Backlog
 from daskdeconv.runtime.blocks import BlockWriter, Failure
 from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
@@ -36,7 +36,7 @@ logger = logging.getLogger(__name__)
 class Dispatcher:
     """Writes blocks through `writer`, a future of the run's `BlockWriter`."""
 
-    def __init__(self, client: Client, writer: Future, feeder: Feeder, grid: Grid, reporter: Reporter) -> None:
+    def __init__(self, client: Client, writer: Future, feeder: Feeder, grid: BlockGrid, reporter: Reporter) -> None:
         self._client = client
         self._writer = writer
         self._feeder = feeder
@@ -142,7 +142,7 @@ class Dispatcher:
         if failure.of_target or failure is _KILLED:  # the worker or the scheduler has already been patient
             again = False
         elif failure.transient:
-            again = now - self._first_failed.setdefault(block, now) < PATIENCE_SECONDS
+            again = now - self._first_failed.setdefault(block, now) < RETRY_SECONDS
         else:
             again = self._attempts[block] < ATTEMPTS and len(self.failures) < _BEYOND_BAD_LUCK
         if again:

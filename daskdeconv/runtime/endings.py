@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import xarray as xr
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.store.arrays import Grid
+from daskdeconv.numerics.tiling import BlockGrid
 from daskdeconv.runtime.blocks import Failure
 from daskdeconv.runtime.errors import BlocksFailedError, Interrupted, RedactedError, RunError
 
@@ -54,7 +54,7 @@ def _redact_causes(error: BaseException, redact: Callable[[str], str]) -> None:
         error.__cause__ = RedactedError(redact(text))
 
 
-def _pixels(cube: xr.DataArray, grid: Grid, block: int) -> str:
+def _pixels(cube: xr.DataArray, grid: BlockGrid, block: int) -> str:
     spans = []
     for dim, part in zip(cube.dims[:-1], grid.region(block), strict=True):
         first, last = cube[dim].values[[part.start, part.stop - 1]]
@@ -63,7 +63,7 @@ def _pixels(cube: xr.DataArray, grid: Grid, block: int) -> str:
 
 
 def blocks_failed(
-    cube: xr.DataArray, grid: Grid, failures: Mapping[int, Failure], redact: Callable[[str], str]
+    cube: xr.DataArray, grid: BlockGrid, failures: Mapping[int, Failure], redact: Callable[[str], str]
 ) -> BlocksFailedError:
     """An error that names the pixels of the failed blocks, by their coordinates, and the causes."""
     pixels = sum(map(grid.size, failures))

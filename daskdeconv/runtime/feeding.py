@@ -18,7 +18,7 @@ from dask.task_spec import GraphNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
 
-from daskdeconv.io.store.arrays import Grid
+from daskdeconv.numerics.tiling import BlockGrid
 
 Region = tuple[slice, ...]
 Graph = dict[Key, Any]
@@ -58,7 +58,7 @@ class Feeder:
         axes = zip(self._edges, region, strict=False)
         return [range(bisect_right(edges, part.start) - 1, bisect_left(edges, part.stop)) for edges, part in axes]
 
-    def batches(self, grid: Grid, blocks: Iterable[int], most_bytes: Callable[[], int]) -> Iterator[list[int]]:
+    def batches(self, grid: BlockGrid, blocks: Iterable[int], most_bytes: Callable[[], int]) -> Iterator[list[int]]:
         """Blocks in groups of bounded size that start in the same chunks, which are then read once for the group."""
 
         def first_chunk(block: int) -> list[int]:

@@ -8,8 +8,8 @@ from distributed import Client
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.store.objects import Objects, patiently
-from daskdeconv.io.store.reading import FIRST_CONTACT_SECONDS
+from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS, retry
+from daskdeconv.io.store.objects import Objects
 from daskdeconv.runtime.blocks import Failure
 from daskdeconv.runtime.cluster import result_of
 from daskdeconv.runtime.errors import RunError
@@ -52,7 +52,7 @@ def sample_source(client: Client, cube: xr.DataArray, feeder: Feeder, reporter: 
         return digests
 
     try:
-        return patiently(read, FIRST_CONTACT_SECONDS)
+        return retry(read, FIRST_CONTACT_SECONDS)
     except RunError:
         raise
     except Exception as error:

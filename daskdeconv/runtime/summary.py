@@ -11,7 +11,7 @@ from daskdeconv.cube.mapping import SPECTRA
 from daskdeconv.cube.sampling import GOLDEN_RATIO
 from daskdeconv.model.result import Status
 
-NEEDED_OUTPUTS = {"baseline", "status", "noise", "residual_rms"}
+NEEDED_OUTPUTS = {"status", "noise", "residual_rms"}
 EXAMPLES_PER_KIND = 4
 TYPICAL, WORST = 0, 1
 

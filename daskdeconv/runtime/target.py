@@ -9,9 +9,9 @@ from pathlib import Path
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
+from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS
 from daskdeconv.io.store.layout import ROOT
 from daskdeconv.io.store.objects import PARTIAL, Objects
-from daskdeconv.io.store.reading import FIRST_CONTACT_SECONDS
 from daskdeconv.io.store.record import COMPLETE, MARKERS, RECORD, RUN_GROUP, Record, read_record, root_attributes
 
 

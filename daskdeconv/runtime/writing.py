@@ -13,7 +13,8 @@ from distributed import Client
 from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store.objects import Objects, patiently
+from daskdeconv.io.fs.retries import retry
+from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.reading import open_result
 from daskdeconv.io.store.record import Record, finished_blocks
 from daskdeconv.runtime import preflight, resuming
@@ -152,7 +153,7 @@ class _Run:
             return self.job.learn()
 
         with client.as_current():
-            return resuming.through_json(patiently(learn))
+            return resuming.through_json(retry(learn))
 
     def _write(self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None]) -> None:
         widest = max(map(len, pixel_map.axes.values()), default=1)
@@ -188,9 +189,9 @@ class _Run:
         if dispatcher.failures:
             raise blocks_failed(self.cube, grid, dispatcher.failures, self.redact)
         with self._writing():
-            tally = dispatcher.tally() if contents.summarised else None
+            summary = dispatcher.tally().as_dataset(pixel_map.coords["mz"]) if contents.summarised else None
             writer.check_record()
-            publish(self.objects, contents.layout(complete=True, tally=tally))
+            publish(self.objects, contents.layout(complete=True, summary=summary))
         tidy(self.objects, record)
 
     @contextmanager

@@ -54,7 +54,7 @@ def test_bad_pixels_are_flagged_and_the_rest_go_on(expected):
 @pytest.mark.parametrize("order", [("y", "x", "mz"), ("mz", "y", "x"), ("x", "mz", "y")])
 def test_the_result_is_the_same_for_any_chunking_and_order(cube, expected, chunks, order):
     result = deconvolve(cube.transpose(*order).chunk(chunks)).compute(scheduler="threads")
-    xr.testing.assert_identical(result.transpose("y", "x", "mz"), expected)
+    xr.testing.assert_identical(result.transpose("y", "x", ...), expected)
 
 
 def test_the_result_is_the_same_on_a_cluster(cube, expected):
@@ -92,7 +92,7 @@ def test_estimated_settings_reproduce_the_run_without_reading(cube, expected):
 
 def test_the_table_holds_every_peak(cube, expected):
     table = peak_table(deconvolve(cube.chunk(y=2, x=3))).compute()
-    assert list(table.columns) == ["y", "x", "mz", "height", "area", "snr"]
+    assert list(table.columns) == ["y", "x", "mz", "height", "area", "snr", "fwhm", "mz_error", "area_error"]
     assert len(table) == expected.n_peaks.sum()
     one = deconvolve_spectrum(cube[2, 1].values, cube.mz, settings=estimate(cube))
     rows = table.query("y == 7 and x == 2")
@@ -101,7 +101,15 @@ def test_the_table_holds_every_peak(cube, expected):
 
 
 def test_the_table_of_selections_and_of_labelled_spectra(expected):
-    assert list(peak_table(expected.isel(y=1, x=1)).compute().columns) == ["mz", "height", "area", "snr"]
+    assert list(peak_table(expected.isel(y=1, x=1)).compute().columns) == [
+        "mz",
+        "height",
+        "area",
+        "snr",
+        "fwhm",
+        "mz_error",
+        "area_error",
+    ]
     named = expected.isel(y=1).rename(x="spectrum").assign_coords(spectrum=list("abcd"))
     assert sorted(set(peak_table(named).compute()["spectrum"])) == list("abcd")
 

@@ -43,7 +43,7 @@ def test_tables_hold_every_peak(stores, tmp_path, name):
     table = read_table((tmp_path / name).rename(tmp_path / name.lower())).sort_values(["y", "x", "mz"])
     result = xr.open_zarr(stores / "full.zarr").load()
     y, x, channel = found = np.nonzero(result["peaks"].values > 0)
-    assert list(table) == ["y", "x", "mz", "height", "area", "snr"]
+    assert list(table) == ["y", "x", "mz", "height", "area", "snr", "fwhm", "mz_error", "area_error"]
     assert len(table) == result["n_peaks"].sum() > 500
     assert np.array_equal(table[["y", "x"]], np.column_stack([y + TOP, x + LEFT]))
     assert np.array_equal(table["mz"], result["mz"].values[channel] + result["peak_offset"].values[found])
@@ -124,7 +124,7 @@ def test_tifffile_reads_the_images_and_their_scale(stores, tmp_path, monkeypatch
 def test_a_volume_keeps_its_axes_in_any_order(settings, tmp_path):
     fits = Pipeline(steps.Deconvolve(settings=settings), steps.IonImages(mz=[2500, 3000]))(volume())
     for name in ("a.imzML", "a.ome.tiff"):
-        export(fits.transpose("x", "mz", "feature", "z", "y"), tmp_path / name)
+        export(fits.transpose("x", "mz", "feature", "z", "y", ...), tmp_path / name)
     z, y, x = np.nonzero(fits["status"].values == 0)
     assert set(read_imzml(tmp_path / "a.imzML")) == set(zip(x + 1, y + 1, z + 2, strict=True))
     assert np.array_equal(
@@ -161,7 +161,7 @@ def test_blocks_without_peaks_do_not_change_the_columns(settings, tmp_path, name
     export(result, tmp_path / name)
     assert len(read_table(tmp_path / name)) == result["n_peaks"].sum().compute() > 0
     export(result.isel(spectrum=[0]), tmp_path / name)
-    assert read_table(tmp_path / name).shape == (0, 5)
+    assert read_table(tmp_path / name).shape == (0, 8)
 
 
 @pytest.mark.parametrize("name", FORMATS[::2])

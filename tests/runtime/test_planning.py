@@ -9,7 +9,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from daskdeconv.io.store.arrays import Grid
+from daskdeconv.numerics.tiling import BlockGrid
 from daskdeconv.runtime.feeding import Feeder
 from daskdeconv.runtime.planning import LARGEST_BLOCK, USUAL_BLOCK, plan_blocks
 
@@ -22,7 +22,7 @@ def lazy_cube(shape, chunks):
 
 @given(st.data(), shapes)
 def test_blocks_cover_each_pixel_once(data, shape):
-    grid = Grid(shape, tuple(data.draw(st.integers(1, size)) for size in shape))
+    grid = BlockGrid(shape, tuple(data.draw(st.integers(1, size)) for size in shape))
     numbers = np.arange(math.prod(shape)).reshape(shape)
     for block in range(len(grid)):
         np.testing.assert_array_equal(grid.pixels(block), np.ravel(numbers[grid.region(block)]))
@@ -64,7 +64,7 @@ def test_the_feeder_gives_each_block_its_values_in_any_chunks(data, shape):
     lazy = da.from_array(values, chunks)
     feeder = Feeder(da.concatenate([lazy, lazy - lazy.mean()], axis=-1)[..., 3:] + 1)
     expected = np.concatenate([values, values - values.mean()], axis=-1)[..., 3:] + 1
-    grid = Grid(shape, tuple(data.draw(st.integers(max(1, size // 2), size)) for size in shape))
+    grid = BlockGrid(shape, tuple(data.draw(st.integers(max(1, size // 2), size)) for size in shape))
     batches = list(feeder.batches(grid, range(len(grid)), lambda: 500))
     assert sorted(block for batch in batches for block in batch) == list(range(len(grid)))
     for batch in batches[:3]:

@@ -201,9 +201,9 @@ def test_the_source_is_never_overwritten(how, unfinished, tmp_path):
 
 def test_a_newer_format_is_refused(unfinished, cube):
     record = unfinished / "daskdeconv/zarr.json"
-    record.write_text(record.read_text().replace('"daskdeconv_format": 1', '"daskdeconv_format": 2'))
+    record.write_text(record.read_text().replace('"daskdeconv_format": 2', '"daskdeconv_format": 3'))
     for use in (lambda: open_result(unfinished), lambda: write(cube, unfinished, overwrite=True)):
-        with pytest.raises(InputError, match="store format 2"):
+        with pytest.raises(InputError, match="store format 3"):
             use()
 
 

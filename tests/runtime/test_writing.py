@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from distributed import get_task_stream
 
-from daskdeconv.cube.mapping import SPECTRA, Output, PixelMap, map_pixels
+from daskdeconv.cube.mapping import SPECTRA, Group, Output, PixelMap, map_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.reading import describe_result, is_result, open_group, open_result
 from daskdeconv.runtime.errors import BlocksFailedError
@@ -109,7 +109,8 @@ def test_the_summary_holds_the_spectra_as_fitted_even_without_the_baseline(cube,
 
 def test_there_may_be_no_features(cube, target):
     axes = {"mz": cube["mz"].values, "feature": np.empty(0)}
-    pixel_map = PixelMap(lambda spectra: fit(spectra) | {"height": spectra[:, :0]}, OUTPUTS, axes)
+    outputs = OUTPUTS | {"height": Output("float32", "feature", group=Group("ions", "feature", {"mz": np.empty(0)}))}
+    pixel_map = PixelMap(lambda spectra: fit(spectra) | {"height": spectra[:, :0]}, outputs, axes)
     write(cube, target, make_job(cube, build=lambda _: pixel_map))
     assert open_group(target, "ions")["height"].values.shape == (12, 10, 0)
 

@@ -7,16 +7,17 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from daskdeconv.cube.mapping import Output, PixelMap
+from daskdeconv.cube.mapping import Group, Output, PixelMap
 from daskdeconv.runtime.writing import Job, RunOptions, write_store
 
+FLAGS = {"flag_values": [0, 1, 255], "flag_meanings": "solved not_measured pending"}
 OUTPUTS = {
-    "peaks": Output("float32"),
+    "peaks": Output("float32", compression="sparse"),
     "baseline": Output("float32"),
-    "status": Output("uint8", None, 255, {"flag_values": [0, 1, 255], "flag_meanings": "solved not_measured pending"}),
+    "status": Output("uint8", None, 255, FLAGS, written_last=True),
     "noise": Output("float32", None),
     "residual_rms": Output("float32", None),
-    "height": Output("float32", "feature"),
+    "height": Output("float32", "feature", group=Group("ions", "feature", {"mz": np.array([300.0, 400.0])})),
 }
 
 

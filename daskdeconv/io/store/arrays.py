@@ -1,111 +1,135 @@
 """How a block of pixels becomes one object of a zarr array."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numcodecs
 import numpy as np
 
+from daskdeconv.numerics.entries import Entries
+from daskdeconv.numerics.tiling import BlockGrid
+
+# What the values are like. "smooth" ones differ little from their neighbours, "sparse" ones are mostly zero, and
+# "padded" ones fill the start of each row, and leave the rest at the fill value.
+Compression = Literal["smooth", "sparse", "padded"]
+
 CHUNKS_PER_SHARD = 32
+PADDED_WIDTH = 1024  # of a chunk, whatever the length of the rows, so that padding costs nothing
+NO_CHUNK = 2**64 - 1  # in the index of a shard
+CHECKSUM = {"name": "crc32c"}
 _SMALLEST_CHUNK = 2**14  # values
-_MOSTLY_ZERO = {"peaks", "peak_offset", "peak_snr"}
+_BLOSC = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "shuffle"}}
+_ZSTD = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The pixels of a cube, cut into equal blocks that are numbered in C order."""
-
-    shape: tuple[int, ...]
-    block_shape: tuple[int, ...]
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(-(-size // step) for size, step in zip(self.shape, self.block_shape, strict=True))
-
-    def __len__(self) -> int:
-        return math.prod(self.counts)
-
-    def position(self, block: int) -> tuple[int, ...]:
-        return tuple(int(index) for index in np.unravel_index(block, self.counts))
-
-    def region(self, block: int) -> tuple[slice, ...]:
-        axes = zip(self.position(block), self.block_shape, self.shape, strict=True)
-        return tuple(slice(index * step, min((index + 1) * step, size)) for index, step, size in axes)
-
-    def size(self, block: int) -> int:
-        """The number of pixels in a block."""
-        return math.prod(part.stop - part.start for part in self.region(block))
-
-    def pixels(self, block: int) -> np.ndarray:
-        """The flat C-order indices of a block's pixels."""
-        flat = np.zeros((), np.int64)
-        for part, size in zip(self.region(block), self.shape, strict=True):
-            flat = np.add.outer(flat * size, np.arange(part.start, part.stop))
-        return flat.ravel()
+def with_checksum(content: Any) -> bytes:
+    return bytes(numcodecs.CRC32C().encode(content))
 
 
 @dataclass(frozen=True)
 class StoredArray:
-    """A zarr array with one object per block: a shard of chunks along m/z, or a plain chunk of per-pixel values.
+    """A zarr array with one object per block: a shard of chunks along its last dimension, or one value per pixel.
 
     Blocks are encoded here because they are always whole objects. That needs no read before the write, and none of
-    zarr's event loop, which all the threads of a worker would share.
+    zarr's event loop, which all the threads of a worker would share. Even a block of fill values has its object, so
+    that a lost one shows.
     """
 
     path: str
     dims: tuple[str, ...]
-    grid: Grid
+    grid: BlockGrid
     length: int | None  # of the trailing dimension, if there is one
     dtype: str
     fill: float
     attrs: Mapping[str, Any]
+    compression: Compression = "smooth"
 
     @property
     def _width(self) -> int:
         length = self.length or 1
+        if self.compression == "padded":
+            return min(length, PADDED_WIDTH)
         chunks = math.prod(self.grid.block_shape) * length // _SMALLEST_CHUNK
         return -(-length // max(1, min(chunks, CHUNKS_PER_SHARD)))
 
     @property
-    def _is_dense(self) -> bool:
-        return self.length is not None and self.path not in _MOSTLY_ZERO
+    def _is_shuffled(self) -> bool:
+        """Byte shuffling is what compresses smooth floats, and it only scatters isolated ones."""
+        return self.length is not None and self.compression == "smooth"
 
     def zarr_options(self) -> dict[str, Any]:
         """The arguments of `zarr.create_array` for an array that reads what `encode` writes."""
-        # Byte shuffling is what compresses smooth floats, and it only scatters isolated ones.
-        blosc = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "shuffle"}}
-        zstd = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
         options = {
             "name": self.path,
             "dimension_names": self.dims,
             "dtype": self.dtype,
             "fill_value": self.fill,
             "attributes": dict(self.attrs),
-            "compressors": blosc if self._is_dense else zstd,
+            "compressors": [_BLOSC if self._is_shuffled else _ZSTD, CHECKSUM],
         }
-        shape, block = self.grid.shape, self.grid.block_shape
+        shape = self.grid.shape
+        block = self.grid.block_shape
         if self.length is None:
             return options | {"shape": shape, "chunks": block}
         shard = max(1, -(-self.length // self._width)) * self._width
         return options | {"shape": (*shape, self.length), "chunks": (*block, self._width), "shards": (*block, shard)}
 
-    def encode(self, block: int, values: np.ndarray) -> dict[str, bytes]:
-        """The object that holds a block's values, by its key. An empty array has none."""
+    def encode(self, block: int, rows: np.ndarray | Entries) -> dict[str, bytes]:
+        """The object that holds a block, by its key. `rows` has one for each pixel. An empty array has no objects."""
         key = "/".join([self.path, "c", *map(str, self.grid.position(block))])
+        if self.length == 0:
+            return {}
+        if isinstance(rows, Entries):
+            return {f"{key}/0": _shard(list(self._chunks_of_entries(block, rows)))}
         if self.length is None:
-            return {key: self._compress(values, self.grid.block_shape)}
+            return {key: self._compress(self._padded(block, rows.reshape(-1, 1), 1))}
         width = self._width
-        shape = (*self.grid.block_shape, width)
-        chunks = [self._compress(values[..., start : start + width], shape) for start in range(0, self.length, width)]
-        sizes = np.array([len(chunk) for chunk in chunks])
-        index = np.column_stack([sizes.cumsum() - sizes, sizes]).astype("<u8")
-        return {f"{key}/0": b"".join([*chunks, numcodecs.CRC32C().encode(index)])} if chunks else {}
+        parts = (rows[:, start : start + width] for start in range(0, self.length, width))
+        return {f"{key}/0": _shard([self._compress(self._padded(block, part, width)) for part in parts])}
 
-    def _compress(self, values: np.ndarray, shape: tuple[int, ...]) -> bytes:
-        dtype = np.dtype(self.dtype).newbyteorder("<")
-        chunk = np.empty(shape, dtype) if values.shape == shape else np.full(shape, self.fill, dtype)
+    def _padded(self, block: int, rows: np.ndarray, width: int) -> np.ndarray:
+        """Rows as a whole chunk, which at the edges of the array is larger than they are."""
+        values = rows.reshape(*(part.stop - part.start for part in self.grid.region(block)), rows.shape[-1])
+        shape = (*self.grid.block_shape, width)
+        chunk = np.empty(shape, np.dtype(self.dtype).newbyteorder("<"))
+        if values.shape != shape:
+            chunk[...] = self.fill
         chunk[tuple(map(slice, values.shape))] = values
-        codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE) if self._is_dense else numcodecs.Zstd(-1)
-        return codec.encode(chunk.reshape(-1))
+        return chunk
+
+    def _chunks_of_entries(self, block: int, entries: Entries) -> Iterator[bytes | None]:
+        """Each chunk in turn, from one buffer that is put back as it was. One of only the fill value is None."""
+        width = self._width
+        background = np.broadcast_to(entries.background[:, np.newaxis], (len(entries.background), width))
+        buffer = self._padded(block, background, width).reshape(-1, width)
+        is_fill = np.array_equal(entries.background, np.full(len(background), self.fill), equal_nan=True)
+        blank = None if is_fill else self._compress(buffer)
+
+        places = np.arange(len(buffer)).reshape(self.grid.block_shape)
+        places = places[tuple(slice(part.stop - part.start) for part in self.grid.region(block))].ravel()
+        chunk_numbers = (entries.column // width).astype(np.uint16)  # which sort in linear time
+        order = np.argsort(chunk_numbers, kind="stable")
+        counts = np.bincount(chunk_numbers, minlength=-(-entries.length // width))
+        for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
+            if not count:
+                yield blank
+                continue
+            chosen = order[end - count : end]
+            row = entries.row[chosen]
+            at = places[row], entries.column[chosen] % width
+            buffer[at] = entries.values[chosen]
+            yield self._compress(buffer)
+            buffer[at] = entries.background[row]
+
+    def _compress(self, chunk: np.ndarray) -> bytes:
+        codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE) if self._is_shuffled else numcodecs.Zstd(-1)
+        return with_checksum(codec.encode(chunk.reshape(-1)))
+
+
+def _shard(chunks: list[bytes | None]) -> bytes:
+    sizes = np.array([len(chunk or b"") for chunk in chunks])
+    index = np.column_stack([sizes.cumsum() - sizes, sizes]).astype("<u8")
+    index[sizes == 0] = NO_CHUNK
+    return b"".join([*filter(None, chunks), with_checksum(index)])

@@ -1,4 +1,4 @@
-"""The metadata and coordinates of a store, format 1. They are put together in memory, and written as plain objects."""
+"""The metadata and coordinates of a store. They are put together in memory, and written as plain objects."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,12 +11,14 @@ from zarr.storage import MemoryStore
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import redact
-from daskdeconv.io.store.arrays import StoredArray
+from daskdeconv.io.store.arrays import CHECKSUM, StoredArray
 from daskdeconv.io.store.record import COMPLETE, FORMAT, FORMAT_VERSION, RUN_GROUP
 from daskdeconv.version import __version__
 
-GROUPS = ("summary", "ions")
+SUMMARY = "summary"
 ROOT = "zarr.json"
+_ZSTD = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
+_SHUFFLED = {"name": "blosc", "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}}
 
 
 def plain(value: Any) -> Any:
@@ -38,19 +40,37 @@ def _storable(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, values, plain(variable.attrs))
 
 
+def _encoding(variable: xr.Variable) -> dict[str, Any]:
+    """One object with a checksum, and a fill value that cannot pass for data if the object is lost."""
+    encoding: dict[str, Any] = {"compressors": [_SHUFFLED if variable.dtype.kind == "f" else _ZSTD, CHECKSUM]}
+    if variable.size > 1:
+        encoding["chunks"] = variable.shape
+    if variable.dtype.kind == "i":
+        encoding["fill_value"] = np.iinfo(variable.dtype).min
+    return encoding
+
+
 def _add_group(store: MemoryStore, path: str, dataset: xr.Dataset) -> None:
     stacked = [dim for dim in dataset.dims if dim in dataset.xindexes and dataset.xindexes.is_multi(dim)]
     dataset = dataset.reset_index(stacked)
     variables = {name: _storable(variable) for name, variable in dataset.variables.items()}
     clean = xr.Dataset(variables, attrs=plain(dataset.attrs)).set_coords(list(dataset.coords))
-    whole = {name: {"chunks": variable.shape} for name, variable in variables.items() if variable.size > 1}
-    clean.to_zarr(store, group=path or None, mode="a", zarr_format=3, consolidated=False, encoding=whole)
+    encoding = {name: _encoding(variable) for name, variable in variables.items()}
+    clean.to_zarr(
+        store,
+        group=path or None,
+        mode="a",
+        zarr_format=3,
+        consolidated=False,
+        encoding=encoding,
+        write_empty_chunks=True,
+    )
 
 
-def check_names(root: xr.Dataset, arrays: Sequence[StoredArray]) -> None:
+def check_names(groups: Mapping[str, xr.Dataset], arrays: Sequence[StoredArray]) -> None:
     """Refuse coordinates and dimensions whose names a store cannot hold."""
-    taken = {*GROUPS, RUN_GROUP, ROOT, *(array.path.rpartition("/")[2] for array in arrays)}
-    for name in [*root.coords, *(dim for array in arrays for dim in array.dims)]:
+    taken = {*groups, SUMMARY, RUN_GROUP, ROOT, *(array.path.rpartition("/")[2] for array in arrays)}
+    for name in [*groups[""].coords, *(dim for array in arrays for dim in array.dims)]:
         if not isinstance(name, str) or name in taken or "/" in name or "\\" in name or not name.strip("."):
             raise InputError(f"A store cannot hold a coordinate or dimension named {name!r}. Rename it in the cube.")
 

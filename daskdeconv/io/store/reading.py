@@ -4,7 +4,7 @@ import json
 import math
 import uuid
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,11 +12,12 @@ from zarr.storage import LocalStore
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store.objects import Objects, patiently
+from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS, retry
+from daskdeconv.io.store.layout import SUMMARY
+from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.record import COMPLETE, FORMAT, Record, finished_blocks, read_record, root_attributes
 
 StorageOptions = Mapping[str, Any] | None
-FIRST_CONTACT_SECONDS = 10.0  # short, since a wrong address looks like a passing fault
 
 
 def _state(location: Location) -> tuple[Record | None, dict[str, Any]]:
@@ -41,12 +42,17 @@ def _open(location: Location, group: str | None = None) -> xr.Dataset:
         options: dict[str, Any] = {"group": group, "consolidated": True, "storage_options": location.storage_options}
         # As text, a local path that holds "::" would be taken for a URL.
         store = LocalStore(location.path, read_only=True) if location.is_local else location.url
-        dataset = patiently(lambda: xr.open_zarr(store, chunks=None, **options))
+        dataset = retry(lambda: xr.open_zarr(store, chunks=None, **options))
     dataset.encoding["source"] = str(location)
     for name, array in list(dataset.data_vars.items()):
         chunks = array.encoding.get("shards") or array.encoding["chunks"]  # a task per object, not per inner chunk
+        if array.dims[-1:] == ("peak",):  # most of whose chunks are unused, and need not be read
+            chunks = array.encoding["chunks"]
+            array.encoding["shards"] = None
         # The name is new each time because the store may have been written since a cluster last read it.
-        lazy = array.variable.chunk(dict(zip(array.dims, chunks, strict=True)), name=f"{name}-{uuid.uuid4().hex}")
+        lazy = array.variable.chunk(
+            dict(zip(array.dims, chunks, strict=True)), name=f"stored-{name}-{uuid.uuid4().hex}"
+        )
         dataset[name] = lazy
     return dataset
 
@@ -65,12 +71,12 @@ def open_result(location: PathOrUrl | Location, *, storage_options: StorageOptio
 
 
 def open_group(
-    location: PathOrUrl | Location, group: Literal["summary", "ions"], *, storage_options: StorageOptions = None
+    location: PathOrUrl | Location, group: str, *, storage_options: StorageOptions = None
 ) -> xr.Dataset | None:
     """Open a group of a store lazily, or return None if it has none. Only a complete store has a summary."""
     location = locate(location, storage_options)
     record, attrs = _checked_state(location)
-    return _open(location, group) if group in record.members and (attrs[COMPLETE] or group != "summary") else None
+    return _open(location, group) if group in record.members and (attrs[COMPLETE] or group != SUMMARY) else None
 
 
 def count_statuses(status: xr.DataArray) -> dict[str, int]:
@@ -107,7 +113,9 @@ def describe_result(location: PathOrUrl | Location, *, storage_options: StorageO
         "sizes": record.sizes | ({} if mz is None else {"mz": len(mz)}),
         "mz_range": None if mz is None else [float(mz[0]), float(mz[-1])],
         "variables": sorted(map(str, dataset.data_vars)),
-        "groups": [name for name in record.members if name == "ions" or (name == "summary" and attrs[COMPLETE])],
+        "groups": [
+            name for name in record.members if name not in dataset.variables and (name != SUMMARY or attrs[COMPLETE])
+        ],
         "pixels": math.prod(grid.shape),
         "pixels_pending": sum(map(grid.size, pending)),
         "blocks": len(grid),

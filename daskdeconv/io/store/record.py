@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.store.arrays import Grid
 from daskdeconv.io.store.objects import Objects
+from daskdeconv.numerics.tiling import BlockGrid
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FORMAT = "daskdeconv_format"
 COMPLETE = "daskdeconv_complete"
 
@@ -32,13 +32,15 @@ class Record:
     block_shape: list[int]
     members: list[str]  # the arrays and groups at the root, which are all that overwriting deletes
     discarded: bool = False  # true while it deletes them
+    format_version: int = FORMAT_VERSION
 
     @property
-    def grid(self) -> Grid:
-        return Grid(tuple(self.sizes.values()), tuple(self.block_shape))
+    def grid(self) -> BlockGrid:
+        return BlockGrid(tuple(self.sizes.values()), tuple(self.block_shape))
 
     def encode(self) -> bytes:
-        attributes = {FORMAT: FORMAT_VERSION, **asdict(self), "sizes": list(self.sizes.items())}
+        attributes = {FORMAT: self.format_version, **asdict(self), "sizes": list(self.sizes.items())}
+        del attributes["format_version"]
         return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=1).encode()
 
     @property
@@ -63,13 +65,13 @@ def read_record(objects: Objects) -> Record | None:
     attributes = _attributes(objects.read(RECORD))
     if FORMAT not in attributes:
         return None
-    if (found := attributes.pop(FORMAT)) != FORMAT_VERSION:
+    if (found := attributes.pop(FORMAT)) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{objects.location} has the store format {found!r}, and this version knows only {FORMAT_VERSION}. "
+            f"{objects.location} has the store format {found!r}, and this version knows only up to {FORMAT_VERSION}. "
             "Upgrade daskdeconv."
         )
     try:
-        return Record(sizes=dict(attributes.pop("sizes")), **attributes)
+        return Record(sizes=dict(attributes.pop("sizes")), format_version=found, **attributes)
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{objects.location / RECORD} is damaged. Delete the store, and run again.") from None
 
