@@ -11,7 +11,8 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("source")
 parser.add_argument("target")
 parser.add_argument("--interface", required=True, help="the cluster's private network, such as ib0")
-parser.add_argument("--jobs", type=int, default=10)
+parser.add_argument("--jobs", type=int, default=10, help="the most jobs at a time")
+parser.add_argument("--minutes", type=int, default=120, help="the time limit of each job")
 parser.add_argument("--queue")
 arguments = parser.parse_args()
 
@@ -20,13 +21,14 @@ cluster = SLURMCluster(
     cores=4,
     processes=1,
     memory="4GiB",
-    walltime="02:00:00",
+    walltime=str(arguments.minutes),
     interface=arguments.interface,
     scheduler_options={"dashboard_address": "127.0.0.1:0"},
     worker_extra_args=["--dashboard-address", "127.0.0.1:0"],
 )
 with cluster, Client(cluster):
-    cluster.scale(jobs=arguments.jobs)
+    # Unlike cluster.scale, this replaces a job that reaches its time limit or is preempted.
+    cluster.adapt(minimum_jobs=1, maximum_jobs=arguments.jobs)
     # The run starts with the first job that leaves the queue, and takes in the others as they come.
     result = daskdeconv.run(arguments.source, arguments.target)
     print(f"{int((result['status'] == 0).sum()):,} pixels solved")

@@ -7,17 +7,52 @@
 #SBATCH --mem-per-cpu=1G
 #SBATCH --time=04:00:00
 #SBATCH --requeue
+#SBATCH --open-mode=append
 set -euo pipefail
 
+export DASK_LOGGING__DISTRIBUTED=warning  # or workers log a traceback even when they leave in good order
 file="$PWD/scheduler-$SLURM_JOB_ID.json"
 network=(--scheduler-file "$file" --interface "$1" --dashboard-address 127.0.0.1:0 --no-dashboard)
 shift
 rm -f "$file"  # a requeued job has the same number, and must not find its old scheduler's address
 
+# Only the first attempt may start afresh, or each requeue would delete the work so far.
+arguments=()
+for word in "$@"; do
+    if [[ $word != --overwrite || ${SLURM_RESTART_COUNT:-0} == 0 ]]; then
+        arguments+=("$word")
+    fi
+done
+
+is_running() { kill -0 "$1" 2>/dev/null; }
+
+stop_cluster() {
+    # The scheduler tells its workers to leave. Stopping srun first would kill them, which reads as a failure.
+    kill "$scheduler" 2>/dev/null || true
+    for _ in {1..100}; do
+        is_running "$workers" || break
+        sleep 0.2
+    done
+    kill "$workers" 2>/dev/null || true  # any that had not joined yet
+    wait
+    rm -f "$file"
+}
+
 dask scheduler "${network[@]}" --port 0 &
 scheduler=$!
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" dask worker "${network[@]}" --nthreads "$SLURM_CPUS_PER_TASK" &
 workers=$!
-trap 'kill "$workers" "$scheduler" 2>/dev/null || true; wait; rm -f "$file"' EXIT
+trap stop_cluster EXIT
+daskdeconv run "${arguments[@]}" --scheduler-file "$file" &
+run=$!
 
-daskdeconv run "$@" --scheduler-file "$file"
+# A run waits for workers without end, and none can come once srun has ended.
+while is_running "$run"; do
+    if ! is_running "$workers"; then
+        echo "srun has ended, so no worker is left. Its messages above say why." >&2
+        kill "$run" 2>/dev/null || true
+        break
+    fi
+    sleep 0.5
+done
+wait "$run"
