@@ -1,15 +1,24 @@
 # Each target makes the environment that it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 BENCHMARKS := speed end_to_end scale accuracy ions imzml whittaker
 
-.PHONY: demo test lint docs bench wheel-check kernels scverse
+.PHONY: demo test test-lowest test-slurm lint docs bench wheel-check kernels scverse
 
 demo: .venv/.core
 	$(BIN)/daskdeconv demo
 
 test: .venv/.dev kernels scverse
 	$(BIN)/pytest --numprocesses=logical --maxprocesses=4 --dist=worksteal
+
+# With every dependency at its lower bound. TESTS chooses some of the tests.
+test-lowest: $(LOWEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/kernels $(LOWEST)/bin/python -m pytest $(TESTS)
+
+# As root, with the packages that docs/clusters.md names. The daemons get a network that has only loopback.
+test-slurm: .venv/.dev kernels
+	unshare --net $(BIN)/python -m pytest tests/runtime/on_slurm.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -49,4 +58,10 @@ $(BIN)/python:
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest-versions > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile --constraint $(LOWEST)/constraints.txt --editable ".[test]"
 	touch $@
