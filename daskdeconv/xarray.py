@@ -73,6 +73,7 @@ class CubeAccessor(_Accessor):
 
     convert = _Method(lambda: daskdeconv.convert)
     deconvolve = _Method(lambda: daskdeconv.deconvolve)
+    deisotope = _Method(lambda: daskdeconv.deisotope)
     estimate = _Method(lambda: daskdeconv.estimate)
     export = _Method(lambda: daskdeconv.export)
     ion_images = _Method(lambda: daskdeconv.ion_images)
