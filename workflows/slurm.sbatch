@@ -10,8 +10,8 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 
-export DASK_LOGGING__DISTRIBUTED=warning  # or workers log a traceback even when they leave in good order
 file="$PWD/scheduler-$SLURM_JOB_ID.json"
+log="dask-$SLURM_JOB_ID.log"  # apart from the run's messages, since dask logs tracebacks even as it closes in order
 network=(--scheduler-file "$file" --interface "$1" --dashboard-address 127.0.0.1:0 --no-dashboard)
 shift
 rm -f "$file"  # a requeued job has the same number, and must not find its old scheduler's address
@@ -38,9 +38,10 @@ stop_cluster() {
     rm -f "$file"
 }
 
-dask scheduler "${network[@]}" --port 0 &
+dask scheduler "${network[@]}" --port 0 2>>"$log" &
 scheduler=$!
-srun --cpus-per-task="$SLURM_CPUS_PER_TASK" dask worker "${network[@]}" --nthreads "$SLURM_CPUS_PER_TASK" &
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --output="$log" --open-mode=append \
+    dask worker "${network[@]}" --nthreads "$SLURM_CPUS_PER_TASK" &
 workers=$!
 trap stop_cluster EXIT
 daskdeconv run "${arguments[@]}" --scheduler-file "$file" &
@@ -49,7 +50,7 @@ run=$!
 # A run waits for workers without end, and none can come once srun has ended.
 while is_running "$run"; do
     if ! is_running "$workers"; then
-        echo "srun has ended, so no worker is left. Its messages above say why." >&2
+        echo "srun has ended, so no worker is left. See above, and $log." >&2
         kill "$run" 2>/dev/null || true
         break
     fi

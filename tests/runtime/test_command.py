@@ -168,7 +168,7 @@ def slurm(tmp_path):
         # As the real one, it has read the script by the time it returns.
         "sbatch": 'job=$(cat "$1"); setsid bash -c "$job" >>jobs.log 2>&1 </dev/null & echo "Submitted batch job $!"',
         "scancel": 'kill -- "-$1"',
-        "srun": 'shift; exec "$@"',
+        "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
         "daskdeconv": f'exec "{sys.executable}" -m daskdeconv "$@"',
         "dask": f'exec "{sys.executable}" -m dask "$@"',
     }
@@ -187,9 +187,30 @@ def test_the_jobqueue_workflow(small_image, slurm, tmp_path):
     assert files_of(tmp_path / "out.zarr") == small_image[1]
 
 
+def batch_script(folder, *arguments, **variables):
+    script = ["bash", PROJECT / "workflows/slurm.sbatch", "lo", *arguments]
+    return subprocess.run(script, cwd=folder, env=environment(**variables), capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(("restarts", "flags"), [("0", ["--overwrite", "--snr=5"]), ("1", ["--snr=5"])])
+def test_the_batch_script_overwrites_only_once_and_fails_with_srun(restarts, flags, slurm, tmp_path):
+    stand_ins = {
+        "dask": "exec sleep 600",
+        "daskdeconv": 'printf "%s\\n" "$@"; touch started; exec sleep 600',
+        "srun": "until [ -e started ]; do sleep 0.05; done; exit 1",
+    }
+    for name, script in stand_ins.items():
+        (tmp_path / "bin" / name).write_text(f"#!/bin/bash\n{script}\n")
+    done = batch_script(
+        tmp_path, "a b.imzML", "a.zarr", "--overwrite", "--snr=5", SLURM_RESTART_COUNT=restarts, **slurm
+    )
+    assert done.stdout.splitlines()[:-2] == ["run", "a b.imzML", "a.zarr", *flags]
+    assert done.returncode
+    assert "srun has ended" in done.stderr
+
+
 def test_the_batch_script_workflow(small_image, slurm, tmp_path):
-    script = ["bash", PROJECT / "workflows/slurm.sbatch", "lo", small_image[0], "out.zarr"]
-    done = subprocess.run(script, cwd=tmp_path, env=environment(**slurm), capture_output=True, text=True)
+    done = batch_script(tmp_path, small_image[0], "out.zarr", **slurm)
     assert done.returncode == 0, done.stderr
     assert files_of(tmp_path / "out.zarr") == small_image[1]
     assert not list(tmp_path.glob("scheduler-*"))
