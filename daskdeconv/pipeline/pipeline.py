@@ -121,6 +121,7 @@ class Pipeline:
         array([[2., 3., 4.]])
         """
         # Importing the cluster takes time that a lazy pipeline need not spend.
+        from daskdeconv.io.progress import showing_progress
         from daskdeconv.io.store.reading import open_group
         from daskdeconv.runtime.progress import Reporter
         from daskdeconv.runtime.writing import write_store
@@ -133,7 +134,8 @@ class Pipeline:
             storage_options=storage_options,
             progress=progress,
         )
-        opened, location = source_cube(source, storage_options, reader_options or {})
+        with showing_progress(progress):
+            opened, location = source_cube(source, storage_options, reader_options or {})
         steps = self.steps if cubes else _without_cubes(self.steps)
         has_baseline = all(step.cubes for step in steps if isinstance(step, Deconvolve))
         selected = composition.select_pixels(steps, opened)
