@@ -28,6 +28,7 @@ class Command(click.Command):
         self.params.append(verbose_flag())
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta["words"] = list(args)  # to keep the passwords of URLs out of messages
         values, left_over, _ = self.make_parser(ctx).parse_args(list(args))
         if not ctx.resilient_parsing and not set(args) & set(ctx.help_option_names):
             names = [str(parameter.name) for parameter in self.params if isinstance(parameter, click.Argument)]

@@ -2,7 +2,8 @@
 
 import pkgutil
 import warnings
-from typing import Any
+from traceback import format_exception
+from typing import Any, NoReturn
 
 import click
 
@@ -49,9 +50,25 @@ class _Program(click.Group):
             raise
         except (Exception, KeyboardInterrupt) as error:
             if ctx.params["traceback"]:
-                raise
+                _raise_with_causes(error, ctx)
             say(_explain(error, ctx), err=True)
             ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILURE)
+
+
+def _raise_with_causes(error: BaseException, ctx: click.Context) -> NoReturn:
+    """Show even the causes that the library hides, as it does where they might hold a credential."""
+    seen = set()
+    link: BaseException | None = error
+    while link is not None and id(link) not in seen:
+        seen.add(id(link))
+        link.__suppress_context__ = link.__cause__ is not None
+        link = link.__cause__ or link.__context__
+    text = "".join(format_exception(error))
+    shown = without_secrets(text, ctx)
+    if shown == text:
+        raise error
+    say(shown.rstrip(), err=True)
+    ctx.exit(FAILURE)
 
 
 def _explain(error: BaseException, ctx: click.Context) -> str:

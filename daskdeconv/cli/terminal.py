@@ -6,10 +6,12 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Iterable, Mapping
+from urllib.parse import unquote
 
 import click
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_PASSWORD_IN_URL = re.compile(r"://[^/:@]*:([^/]*)@")
 
 
 def say(text: str = "", *, err: bool = False) -> None:
@@ -25,7 +27,9 @@ def warn(text: str) -> None:
 def without_secrets(text: str, context: click.Context) -> str:
     from daskdeconv.io.fs.locations import redact
 
-    return redact(text, context.meta.get("storage_options"))
+    words = context.meta.get("words", ())
+    passwords = [unquote(password) for word in words for password in _PASSWORD_IN_URL.findall(word)]
+    return redact(text, {**context.meta.get("storage_options", {}), "passwords": passwords})
 
 
 def say_facts(facts: Mapping[str, object]) -> None:

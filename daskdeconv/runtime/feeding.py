@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from graphlib import TopologicalSorter
 from itertools import accumulate, count, groupby, islice, product
-from typing import Any
+from typing import Any, cast
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.core import get_dependencies
-from dask.highlevelgraph import Layer
+from dask.highlevelgraph import HighLevelGraph, Layer
 from dask.task_spec import GraphNode, List, Task, TaskRef
 from dask.typing import Key
 from distributed import Client, Future
@@ -50,7 +50,7 @@ class Feeder:
         self._name = uuid.uuid4().hex
         self._serials = count()
         self._edges = [[0, *accumulate(sizes)] for sizes in data.chunks]
-        self._graph = data.__dask_graph__()
+        self._graph = cast(HighLevelGraph, data.__dask_graph__())
         sources_first = list(TopologicalSorter(self._graph.dependencies).static_order())
         self._layers = [self._graph.layers[name] for name in reversed(sources_first)]
 

@@ -10,6 +10,7 @@ import weakref
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import daskdeconv
 from daskdeconv.cli import main
@@ -99,6 +100,22 @@ def test_a_traceback_can_be_asked_for(cli, monkeypatch):
     exporting_does(monkeypatch, raising(KeyError("a")))
     with pytest.raises(KeyError):
         cli("--traceback", "export", "a", "b")
+
+
+def test_a_traceback_has_the_hidden_causes_but_not_their_secrets(cli, monkeypatch):
+    def action():
+        try:
+            raise OSError("denied to " + "/".join(secrets))
+        except OSError:
+            raise daskdeconv.InputError("Cannot read it.") from None
+
+    secrets = ["12345", "hunter 2"]
+    exporting_does(monkeypatch, action)
+    words = ["--traceback", "export", "ftp://me:hunter%202@127.0.0.1/a", "b", "--storage-option", "secret=12345"]
+    outcome = CliRunner().invoke(main, words, catch_exceptions=False)
+    assert outcome.exit_code == 1
+    assert "OSError: denied to ***/***\n" in outcome.stderr
+    assert outcome.stderr.endswith("InputError: Cannot read it.\n")
 
 
 def test_errors_and_warnings_hold_no_secrets_or_control_codes(cli, monkeypatch):
