@@ -93,7 +93,7 @@ storage_flag = click.option(
 sources_argument = click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
 
 _READER_FLAGS: dict[str, dict[str, Any]] = {
-    "mz": {"metavar": "FILE", "help": "Resample onto the m/z axis in the first column of this text file."},
+    "mz": {"metavar": "FILE", "help": "Resample onto the m/z axis in this text file."},
     "duplicates": {
         "type": click.Choice(["first", "last", "mean"]),
         "help": "What to keep of an imzML pixel that is written more than once.",
@@ -104,6 +104,7 @@ _READER_FLAGS: dict[str, dict[str, Any]] = {
         "type": click.Choice(["profile", "centroid"]),
         "help": "Overrule the judgement of whether the spectra are centroided.",
     },
+    "scans": {"metavar": "WORDS", "help": "Which kind of scan to read, such as negative, ITMS or MS2, or all."},
 }
 reader_flags = section("Reading the source", {flag(name): options for name, options in _READER_FLAGS.items()})
 

@@ -73,11 +73,10 @@ def _read_shape(text: str, storage_options: dict[str, Any] | None) -> Shape | st
 
 
 def _read_profile(file: str, storage_options: dict[str, Any] | None) -> Shape:
-    from daskdeconv.io.formats.text import read_columns
+    from daskdeconv.io.formats.text.reader import read_columns
 
-    notes: list[str] = []
     try:
-        offsets, heights = read_columns(file, storage_options=storage_options, notes=notes)
+        offsets, heights, notes = read_columns(file, storage_options=storage_options)
         shape = Shape(profile=tuple(sorted(zip(offsets.tolist(), heights.tolist(), strict=True))))
     except InputError as error:
         raise InputError(f"--shape needs a file of two columns, the offset and then the height. {error}") from error

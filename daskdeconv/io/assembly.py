@@ -8,43 +8,29 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from daskdeconv.io.axis.common import CommonAxis
-from daskdeconv.io.spectra import Source, Spectra
+from daskdeconv.io.axis.placing import CommonAxis
+from daskdeconv.io.spectra import IndexedSource, SpectrumIndex
+from daskdeconv.numerics.tiling import block_shape
 
 CHUNK_BYTES = 32 * 2**20
 
 
-def block_shape(shape: tuple[int, ...], spectrum_bytes: int, units: tuple[int, ...] | None = None) -> tuple[int, ...]:
-    """The pixels in a block of whole spectra: whole rows if they fit, and whole `units` if one fits."""
-    room = max(1, CHUNK_BYTES // spectrum_bytes)
-    if units is None or math.prod(units) > room:
-        units = (1,) * len(shape)
-    room //= math.prod(units)
-    block = []
-    for size, unit in zip(shape[::-1], units[::-1], strict=True):
-        count = -(-size // unit)
-        taken = -(-count // -(-count // room))  # equal parts, so that the last is not a sliver
-        block.append(min(size, taken * unit))
-        room //= taken
-    return tuple(block[::-1])
+def pixels_per_chunk(spectrum_bytes: int) -> int:
+    return max(1, CHUNK_BYTES // spectrum_bytes)
 
 
-def lazy_array(source: Source, axis: CommonAxis, token: str) -> da.Array:
+def lazy_array(source: IndexedSource, axis: CommonAxis, token: str) -> da.Array:
     """The spectra of `source` on `axis`, with NaN in the places that have none."""
-    shape, channels = source.shape, len(axis.mz)
-    block = block_shape(shape, channels * source.dtype.itemsize)
+    shape = source.shape
+    channels = len(axis.mz)
+    block = block_shape(shape, pixels_per_chunk(channels * source.dtype.itemsize))
     chunks = da.core.normalize_chunks((*block, channels), (*shape, channels))
     counts = tuple(len(sizes) for sizes in chunks[:-1])
-    name, axis_key = f"read-{token}", f"axis-{token}"
-
     position = np.unravel_index(source.places, shape) if shape else ()
-    owner = np.zeros(len(source.places), np.int64)
-    for along, step, count in zip(position, block, counts, strict=True):
-        owner = owner * count + along // step
-    order = np.argsort(owner, kind="stable")
-    owners, starts = np.unique(owner[order], return_index=True)
-    rows_of = dict(zip(owners.tolist(), np.split(order, starts[1:]), strict=True))
+    rows_of = _rows_by_block(position, block, counts, len(source.places))
 
+    name = f"read-{token}"
+    axis_key = f"axis-{token}"
     graph: dict[Any, Any] = {axis_key: axis}  # one node, however many blocks use it
     unmeasured: dict[tuple[int, ...], Any] = {}
     for number, index in enumerate(itertools.product(*map(range, counts))):
@@ -55,13 +41,26 @@ def lazy_array(source: Source, axis: CommonAxis, token: str) -> da.Array:
             places = np.zeros(len(rows), np.int64)
             for along, step, extent in zip(position, block, size, strict=False):
                 places = places * extent + along[rows] % step
-            task = (partial(_read_block, source.spectra.take(rows), places, size, source.dtype), axis_key)
+            read = partial(_read_block, source.spectra.take(rows), places, size, source.dtype, source.summed)
+            task = (read, axis_key)
         graph[(name, *index, 0)] = task
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), source.dtype))
 
 
+def _rows_by_block(
+    position: tuple[np.ndarray, ...], block: tuple[int, ...], counts: tuple[int, ...], spectra: int
+) -> dict[int, np.ndarray]:
+    """The rows of the index that lie in each block, by the block's flat number."""
+    owner = np.zeros(spectra, np.int64)
+    for along, step, count in zip(position, block, counts, strict=True):
+        owner = owner * count + along // step
+    order = np.argsort(owner, kind="stable")
+    owners, starts = np.unique(owner[order], return_index=True)
+    return dict(zip(owners.tolist(), np.split(order, starts[1:]), strict=True))
+
+
 def _read_block(
-    spectra: Spectra, places: np.ndarray, shape: tuple[int, ...], dtype: np.dtype, axis: CommonAxis
+    spectra: SpectrumIndex, places: np.ndarray, shape: tuple[int, ...], dtype: np.dtype, summed: bool, axis: CommonAxis
 ) -> np.ndarray:
     block = np.empty((math.prod(shape[:-1]), shape[-1]), dtype)
     counts = np.bincount(places, minlength=len(block))
@@ -69,5 +68,8 @@ def _read_block(
     block[counts > 1] = 0
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite are flagged by the fit
         for place, count, intensity in zip(places.tolist(), counts[places].tolist(), axis.place(spectra), strict=True):
-            block[place] = intensity if count == 1 else block[place] + intensity / count
+            if count == 1:
+                block[place] = intensity
+            else:
+                block[place] += intensity if summed else intensity / count
     return block.reshape(shape)

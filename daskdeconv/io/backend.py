@@ -21,6 +21,7 @@ class ImzmlBackend(BackendEntrypoint):
         "mz",
         "duplicates",
         "spectrum_type",
+        "scans",
     )
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
@@ -51,7 +52,9 @@ class _Blocks(BackendArray):
     """A dask array that is read in the calling thread, since xarray wraps it in chunks of its own."""
 
     def __init__(self, data: Any) -> None:
-        self.data, self.shape, self.dtype = data, data.shape, data.dtype
+        self.data = data
+        self.shape = data.shape
+        self.dtype = data.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER_1VECTOR, self._read)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from daskdeconv.io.sources import Sources, open_source
+from daskdeconv.io.sources import Sources, read_source
 
 
 def describe_source(source: Sources, **reader_options: Any) -> dict[str, Any]:
@@ -15,7 +15,7 @@ def describe_source(source: Sources, **reader_options: Any) -> dict[str, Any]:
     no index), ``dtype``, ``bytes``, ``mz_range``, ``mz_step`` (at each end), ``mz_axis`` ("shared", "grid", "resampled"
     or "binned"), and the cube's attributes, among them ``name``, ``spectrum_type`` and ``assumptions``.
     """
-    (cube, kind, measured, method), _ = open_source(source, outline=True, **reader_options)
+    cube, kind, measured, method, _ = read_source(source, outline=True, **reader_options)
     mz = cube["mz"].values
     ends = [np.diff(mz[:33]), np.diff(mz[-33:])] if len(mz) > 1 else []
     description = {
@@ -30,5 +30,6 @@ def describe_source(source: Sources, **reader_options: Any) -> dict[str, Any]:
         "mz_step": [float(np.median(steps)) for steps in ends],
         "mz_axis": method,
     }
-    del cube.attrs["source_fingerprint"]
-    return description | {name: value for name, value in cube.attrs.items() if name not in description}
+    hidden = ("source_fingerprint", "_accession")
+    attrs = {name: value for name, value in cube.attrs.items() if not name.endswith(hidden)}
+    return description | {name: value for name, value in attrs.items() if name not in description}

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from daskdeconv.io.fs.contents import open_stored
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.fs.ranges import read_ranges
-from daskdeconv.io.spectra import spread
+from daskdeconv.io.fs.ranges import content_size, read_ranges
+from daskdeconv.numerics.sampling import sample_rows
 
-WHOLE_BYTES = 128 * 2**20  # local files up to this total are hashed in full
+WHOLE_BYTES = 128 * 2**20  # files up to this total are hashed in full, if they are at hand
+WHOLE_REMOTE_BYTES = 2**20  # to fetch this much costs no more than the pieces do
 PIECES = 32
 PIECE_BYTES = 4096
-_CHECKSUMS = ("ETag", "etag", "md5Hash", "crc32c")  # as object stores list them
 
 
 def digest(*parts: object) -> str:
@@ -22,27 +23,38 @@ def digest(*parts: object) -> str:
 
 
 def content_digest(files: Mapping[Location, Mapping[str, Any]]) -> str:
-    """A digest of files, given with their details from fsspec. Names and times play no part."""
-    sizes = [int(details.get("size") or 0) for details in files.values()]
-    total = hashlib.sha256(repr(sizes).encode())
-    if sum(sizes) <= WHOLE_BYTES and all(file.is_local for file in files):
+    """A digest of files, given with their details from fsspec.
+
+    Names and times play no part. Nor do ETags, which change with the parts of an upload and with its encryption.
+    """
+    sizes = {file: int(details.get("size") or 0) for file, details in files.items()}
+    total = hashlib.sha256(repr(list(sizes.values())).encode())
+    to_fetch = [size for file, size in sizes.items() if not _is_at_hand(file)]
+    if sum(sizes.values()) <= WHOLE_BYTES and sum(to_fetch) <= WHOLE_REMOTE_BYTES and len(to_fetch) <= PIECES:
         for file in files:
-            with file.fs.open(file.path, "rb") as stream:
+            with open_stored(file) as stream:
                 while piece := stream.read(2**20):
                     total.update(piece)
         return total.hexdigest()
 
     unchecked = []
-    for (file, details), size in zip(files.items(), sizes, strict=True):
-        checksum = next((details[name] for name in _CHECKSUMS if details.get(name)), None)
-        if checksum and not file.path.startswith("http"):  # a web server makes its tag from the time
+    for file, details in files.items():
+        if checksum := details.get("crc32c"):  # Google's, which is of the content
             total.update(str(checksum).encode())
-        elif size:
-            unchecked.append((file, size))
-    chosen = [unchecked[i] for i in spread(len(unchecked), PIECES)]
-    for file, size in chosen:
-        count = PIECES // len(chosen)
-        length = min(size, PIECE_BYTES, max(64, size // (16 * count)))
-        offsets = np.linspace(0, size - length, count).astype(np.int64)
-        total.update(b"".join(read_ranges(file, offsets, np.full(count, length))))
+        elif sizes[file]:
+            unchecked.append(file)
+    chosen = [unchecked[row] for row in sample_rows(len(unchecked), PIECES)]
+    for file in chosen:
+        size = content_size(file) if file.is_gzipped else sizes[file]
+        total.update(_pieces(file, size, PIECES // len(chosen)))
     return total.hexdigest()
+
+
+def _is_at_hand(file: Location) -> bool:
+    return file.is_local or bool(file.visit and file.url in file.visit.kept)
+
+
+def _pieces(file: Location, size: int, count: int) -> bytes:
+    length = min(size, PIECE_BYTES, max(64, size // (16 * count)))
+    offsets = np.linspace(0, size - length, count).astype(np.int64)
+    return b"".join(read_ranges(file, offsets, np.full(count, length)))

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -12,15 +13,20 @@ from numpy.typing import ArrayLike
 from daskdeconv.errors import InputError, suggest
 from daskdeconv.io.assembly import lazy_array
 from daskdeconv.io.axis.centroids import spectrum_type as judged_type
-from daskdeconv.io.axis.common import CommonAxis, common_axis, given_axis
-from daskdeconv.io.discovery import discover
+from daskdeconv.io.axis.common import common_axis, given_axis
+from daskdeconv.io.axis.order import rising
+from daskdeconv.io.axis.placing import CommonAxis
+from daskdeconv.io.discovery import ZARR, Discovered, discover
 from daskdeconv.io.files import open_files
 from daskdeconv.io.fingerprint import digest
+from daskdeconv.io.formats.analyze import open_analyze
 from daskdeconv.io.formats.imzml.reader import open_imzml
-from daskdeconv.io.formats.text import read_axis
-from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
+from daskdeconv.io.formats.names import ANALYZE, IMZML
+from daskdeconv.io.formats.text.reader import read_axis
+from daskdeconv.io.fs.locations import Location, PathOrUrl, locate, printable
 from daskdeconv.io.limits import check_channels, check_cube
-from daskdeconv.io.spectra import Source
+from daskdeconv.io.spectra import IndexedSource, Notes
+from daskdeconv.numerics.axis import checked_axis
 
 Sources = PathOrUrl | Location | Sequence[PathOrUrl]
 
@@ -34,6 +40,7 @@ class Opened(NamedTuple):
     format: str
     measured: int | None  # the pixels that have a spectrum, if an index tells
     axis_method: str
+    notes: Notes  # what was assumed just now; a converted cube lists earlier ones too
 
 
 def open_cube(
@@ -45,18 +52,20 @@ def open_cube(
     variable: str | None = None,
     mz_dim: str | None = None,
     spectrum_type: Literal["profile", "centroid"] | None = None,
+    scans: str | None = None,
 ) -> xr.DataArray:
     """Open spectra lazily, on one rising m/z axis.
 
     Parameters
     ----------
     source
-        A path or fsspec URL of imzML, zarr, mzML, two-column text or a Bruker flex ``fid``. A folder, glob or list
-        of the last three is a cube with the dimension ``spectrum``, labelled by file.
+        A path or fsspec URL of imzML, Analyze 7.5, zarr, mzML, mzXML, two-column text or a Bruker flex ``fid``. A
+        folder, glob or list of the last four is a cube with the dimension ``spectrum``, labelled by file. A file
+        may be gzipped.
     storage_options
         Passed to fsspec.
     mz
-        The axis to resample onto: its values, or a text file with them in its first column. By default the spectra's
+        The axis to resample onto: its values, or a text file with a column of them. By default the spectra's
         own axis is kept, or a common one is chosen.
     duplicates
         What to keep of an imzML pixel that is written more than once. By default such a file is refused.
@@ -64,6 +73,9 @@ def open_cube(
         The names of the intensities and of the m/z dimension in a zarr store, where they are not obvious.
     spectrum_type
         Overrides the judgement of whether the spectra are profile or centroided.
+    scans
+        Which scans to read where they are of several kinds, in words such as ``"negative"``, ``"ITMS"`` or
+        ``"MS2 positive"``, or ``"all"``. By default it is the most numerous kind at the lowest MS level.
 
     Returns
     -------
@@ -75,20 +87,36 @@ def open_cube(
     ------
     InputError
         If the source is missing, damaged, ambiguous or past the limits.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import daskdeconv
+    >>> mz = np.linspace(1000, 1010, 101)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for spot in ("A1", "A2"):
+    ...         np.savetxt(f"{folder}/{spot}.txt", np.c_[mz, 5 + 90 * np.exp(-((mz - 1005) ** 2))])
+    ...     cube = daskdeconv.open_cube(folder).compute()
+    >>> cube["spectrum"].values.tolist(), cube.sizes["mz"], float(cube.max())
+    (['A1.txt', 'A2.txt'], 101, 95.0)
     """
-    options: dict[str, Any] = {
-        "duplicates": duplicates,
-        "variable": variable,
-        "mz_dim": mz_dim,
-        "spectrum_type": spectrum_type,
-    }
-    opened, notes = open_source(source, storage_options=storage_options, mz=mz, **options)
-    for note in notes:
+    opened = read_source(
+        source,
+        storage_options=storage_options,
+        mz=mz,
+        duplicates=duplicates,
+        variable=variable,
+        mz_dim=mz_dim,
+        spectrum_type=spectrum_type,
+        scans=scans,
+    )
+    for note in opened.notes:
         warnings.warn(note, stacklevel=2)
     return opened.cube
 
 
-def open_source(
+def read_source(
     source: Sources,
     *,
     outline: bool = False,
@@ -98,56 +126,77 @@ def open_source(
     variable: str | None = None,
     mz_dim: str | None = None,
     spectrum_type: str | None = None,
-) -> tuple[Opened, list[str]]:
-    """The cube and the assumptions made just now. An `outline` costs less, and can be described but not read."""
+    scans: str | None = None,
+) -> Opened:
+    """`open_cube`, without its warnings. An `outline` costs less, and can be described but not read."""
     _check_choice("duplicates", duplicates, ("first", "last", "mean"))
     _check_choice("spectrum_type", spectrum_type, ("profile", "centroid"))
-    given = None if mz is None else _checked_axis(mz, storage_options)
+    if not isinstance(scans, str | None):
+        raise InputError(f"scans must be words, such as 'negative' or 'MS2', not {scans!r}.")
+    given, axis_notes = _given_mz(mz, storage_options)
     found = discover(source, storage_options)
-    if found.format == "zarr":
-        from daskdeconv.io.formats.zarr_spectra import on_one_axis  # zarr takes a while to import
+    if scans is not None and found.format in (ZARR, ANALYZE):
+        raise InputError(f"The option scans does not apply to {found.format}, which has one kind. Leave it out.")
+    if found.format == ZARR:
+        from daskdeconv.io.formats.zarr.reader import open_zarr  # zarr takes a while to import
 
-        notes: list[str] = []
-        cube = on_one_axis(found.files[0], variable, mz_dim, given, spectrum_type, notes, outline=outline)
-        return Opened(cube, "zarr", None, "shared" if given is None else "resampled"), notes
+        cube, axis = open_zarr(found.files[0], variable, mz_dim, given, spectrum_type, outline=outline)
+        cube.attrs["assumptions"] += axis_notes
+        return Opened(cube, ZARR, None, axis.method, axis.notes + axis_notes)
     if variable is not None or mz_dim is not None:
         raise InputError("The options variable and mz_dim are for zarr stores, and this is not one. Leave them out.")
 
-    spectra = open_imzml(found.files[0], duplicates) if found.format == "imzML" else open_files(found)
-    notes = spectra.assumptions
-    notes += found.notes
-    sample = spectra.sample(sort=given is not None)
-    kind = spectrum_type or judged_type(sample, spectra.labels, notes)
-    if given is None:
-        axis = common_axis(spectra, sample, notes, centroid=kind == "centroid", survey=not outline)
-    else:
-        axis = given_axis(given, sample, notes, centroid=kind == "centroid")
-    check_cube((*spectra.shape, len(axis.mz)), spectra.dtype.itemsize, found.name)
-    notes[:] = _brief(notes)
+    indexed = _index(found, duplicates, scans)
+    axis, kind = _axis_and_type(indexed, given, spectrum_type, outline=outline)
+    check_cube((*indexed.shape, len(axis.mz)), indexed.dtype.itemsize, found.name)
+    notes = _brief(indexed.notes + found.notes + axis_notes + axis.notes)
     # The options count too: a run must not resume on the same file, read in another way.
-    fingerprint = "" if outline else digest(spectra.fingerprint(), duplicates, _bytes(given), kind)
-    cube = _cube(spectra, axis, kind, fingerprint, [file.url for file in found.files])
-    return Opened(cube, spectra.format, len(np.unique(spectra.places)), axis.method), notes
+    options = [duplicates, b"" if given is None else given.tobytes(), kind, *filter(None, [scans])]
+    fingerprint = "" if outline else digest(indexed.fingerprint(), *options)
+
+    data = lazy_array(indexed, axis, digest([file.url for file in found.files], fingerprint))
+    attrs = indexed.attrs | {
+        "name": printable(indexed.attrs["name"]),
+        "spectrum_type": kind,
+        "source_fingerprint": fingerprint,
+        "assumptions": list(notes),
+    }
+    cube = xr.DataArray(data, indexed.coords | {"mz": axis.mz}, (*indexed.coords, "mz"), "intensity", attrs)
+    return Opened(cube, indexed.format, len(np.unique(indexed.places)), axis.method, notes)
 
 
-def _cube(source: Source, axis: CommonAxis, kind: str, fingerprint: str, urls: list[str]) -> xr.DataArray:
-    data = lazy_array(source, axis, digest(urls, fingerprint))
-    attrs = source.attrs | {"spectrum_type": kind, "source_fingerprint": fingerprint}
-    attrs["assumptions"] = list(source.assumptions)
-    return xr.DataArray(data, source.coords | {"mz": axis.mz}, (*source.coords, "mz"), "intensity", attrs)
+def _index(found: Discovered, duplicates: str | None, scans: str | None) -> IndexedSource:
+    if found.format == IMZML:
+        return open_imzml(found.files[0], duplicates, scans)
+    if found.format == ANALYZE:
+        return open_analyze(found.files[0])
+    return open_files(found, scans)
 
 
-def _bytes(axis: np.ndarray | None) -> bytes:
-    return b"" if axis is None else axis.tobytes()
+def _axis_and_type(
+    source: IndexedSource, given: np.ndarray | None, kind: str | None, *, outline: bool
+) -> tuple[CommonAxis, str]:
+    """The axis, with the notes of all that reading the spectra showed, and whether they are profile or centroid."""
+    chosen = source.sample()
+    sample = [rising(spectrum, chosen, row, sort=given is not None) for row, spectrum in enumerate(chosen)]
+    notes = tuple(note for spectrum in sample for note in spectrum.notes)
+    if kind is None:
+        kind, doubts = judged_type(sample, source.labels)
+        notes += doubts
+    if given is None:
+        axis = common_axis(source, sample, centroid=kind == "centroid", survey=not outline)
+    else:
+        axis = given_axis(given, sample, centroid=kind == "centroid")
+    return replace(axis, notes=notes + axis.notes), kind
 
 
-def _brief(notes: list[str]) -> list[str]:
-    distinct = list(dict.fromkeys(notes))
+def _brief(notes: Notes) -> Notes:
+    distinct = tuple(dict.fromkeys(map(printable, notes)))
     if len(distinct) <= MAX_NOTES:
         return distinct
     # The last are about the whole cube, and the first about single files.
     half = MAX_NOTES // 2
-    return [*distinct[:half], f"{len(distinct) - MAX_NOTES:,} more remarks are left out.", *distinct[-half:]]
+    return (*distinct[:half], f"{len(distinct) - MAX_NOTES:,} more remarks are left out.", *distinct[-half:])
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
@@ -155,14 +204,19 @@ def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
         raise InputError(f"{name} cannot be {value!r}. {suggest(str(value), choices)}")
 
 
-def _checked_axis(mz: ArrayLike | PathOrUrl, storage_options: Mapping[str, Any] | None) -> np.ndarray:
-    values = read_axis(locate(mz, storage_options)) if isinstance(mz, str | os.PathLike) else mz
+def _given_mz(
+    mz: ArrayLike | PathOrUrl | None, storage_options: Mapping[str, Any] | None
+) -> tuple[np.ndarray | None, Notes]:
+    """The user's axis, rising."""
+    if mz is None:
+        return None, ()
+    values, notes = read_axis(locate(mz, storage_options)) if isinstance(mz, str | os.PathLike) else (mz, ())
     try:
-        axis = np.array(values, np.float64)
+        numbers = np.array(values, np.float64)
     except (TypeError, ValueError):
-        axis = np.empty(0)
-    axis = axis[::-1] if axis.ndim == 1 and len(axis) and axis[0] > axis[-1] else axis
-    if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all() or (np.diff(axis) <= 0).any():
-        raise InputError("The given m/z axis must be two or more finite numbers, strictly monotonic. Check its values.")
+        numbers = np.empty(0)
+    axis = checked_axis(numbers, "The given m/z axis")
+    if len(axis) < 2:
+        raise InputError("The given m/z axis has one value. Give two or more.")
     check_channels(len(axis), "The given m/z axis")
-    return axis
+    return np.sort(axis), tuple(map(printable, notes))

@@ -1,7 +1,6 @@
 import json
 import re
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -52,7 +51,8 @@ def test_globs_lists_and_single_files(plate):
         (lambda plate: [plate / "spot2.txt"] * 2, {}, "more than once"),
         (lambda plate: [plate / "spot2.txt", write_imzml(plate)], {}, "whole image"),
         (lambda plate: (plate / "void").mkdir() or plate / "void", {}, "no spectra"),
-        (lambda plate: write_mzml(plate / "a.mzXML", SPECTRA), {}, "is XML"),
+        (lambda plate: write_mzml(plate / "a.xml", SPECTRA), {}, "is XML"),
+        (lambda plate: write_mzml(plate / "a.mzXML", SPECTRA), {}, "is not mzXML"),
         (lambda plate: plate, {"variable": "a"}, "for zarr"),
         (lambda plate: plate, {"duplicates": "frist"}, "Did you mean 'first'"),
     ],
@@ -90,7 +90,7 @@ def test_a_description_reads_only_a_sample(tmp_path, monkeypatch):
     for i in range(80):
         write_text(tmp_path / f"{i}.txt", MZ + i / 1000)
     seen, real = [], files.read_columns
-    monkeypatch.setattr(files, "read_columns", lambda file, notes: seen.append(file) or real(file))
+    monkeypatch.setattr(files, "read_columns", lambda file: seen.append(file) or real(file))
     description = json.loads(json.dumps(describe_source(tmp_path), allow_nan=False))
     assert len(seen) <= 32 and "described from" in description["assumptions"][0]
     assert {"format": "text", "pixels_measured": 80, "mz_axis": "resampled"}.items() <= description.items()
@@ -150,19 +150,13 @@ def test_mzml_bytes_outrank_a_wrong_type(tmp_path):
         ('Length="200"', 'Length="9000000000"', "limit"),
         ('Length="200"', 'Length="20"', "decompresses to more"),
         ("<binary>eJ", "<binary>eJAAAA", "damaged"),
-        ('MS:1000574" name="zlib', 'MS:1002312" name="MS-Numpress linear prediction', "numpress"),
+        ('MS:1000574" name="zlib', 'MS:1002312" name="MS-Numpress linear prediction', "damaged Numpress"),
         ('MS:1000515" name="intensity', 'MS:1000516" name="charge', "lacks"),
     ],
 )
 def test_broken_mzml_is_refused(old, new, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         open_cube(write_mzml(tmp_path / "a.mzML", SPECTRA, edit=lambda text: text.replace(old, new)))
-
-
-def test_mzml_names_its_extra(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyteomics.auxiliary", None)
-    with pytest.raises(InputError, match=r"pip install pyteomics"):
-        open_cube(write_mzml(tmp_path / "a.mzML", SPECTRA))
 
 
 def test_the_public_mzml_matches_its_own_summary(data):

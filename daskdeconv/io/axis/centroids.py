@@ -5,30 +5,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from daskdeconv.io.axis.spacing import even_pairs, in_runs
-from daskdeconv.io.spectra import Spectrum
+from daskdeconv.io.spectra import Notes, RawSpectrum
 
 FEWEST_POINTS = 16
 
 
-def spectrum_type(sample: Sequence[Spectrum], labels: set[str], notes: list[str]) -> str:
+def spectrum_type(sample: Sequence[RawSpectrum], labels: set[str]) -> tuple[str, Notes]:
     """Either "profile" or "centroid", with a note if that contradicts the label."""
     label = min(labels) if len(labels) == 1 else None
     votes = [vote for spectrum in sample if (vote := _judged(spectrum, label))]
     verdict = max(("profile", "centroid"), key=votes.count) if votes else label or "profile"
     if label and verdict != label:
-        notes.append(
+        return verdict, (
             f"The spectra are labelled as {label}, but look like {verdict} data and are read as such. "
-            f"If the label is right, say so (spectrum_type={label!r}, --spectrum-type {label})."
+            f"If the label is right, say so (spectrum_type={label!r}, --spectrum-type {label}).",
         )
     if len(labels) > 1:
-        notes.append(f"The spectra are labelled as both profile and centroid. They are read as {verdict} data.")
-    return verdict
+        return verdict, (f"The spectra are labelled as both profile and centroid. They are read as {verdict} data.",)
+    return verdict, ()
 
 
-def are_scattered(sample: Sequence[Spectrum]) -> bool:
+def are_scattered(sample: Sequence[RawSpectrum]) -> bool:
     """Whether the spectra are separate points, such as single ions, between which nothing may be interpolated."""
 
-    def is_scattered(spectrum: Spectrum) -> bool:
+    def is_scattered(spectrum: RawSpectrum) -> bool:
         if len(spectrum.mz) < 3:
             return len(spectrum.mz) == 1
         steps = np.diff(spectrum.mz)
@@ -38,16 +38,18 @@ def are_scattered(sample: Sequence[Spectrum]) -> bool:
     return sum(map(is_scattered, sample)) > len(sample) / 2
 
 
-def _sizes(spectrum: Spectrum) -> np.ndarray:
+def _sizes(spectrum: RawSpectrum) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return np.abs(np.nan_to_num(spectrum.intensity.astype(np.float64), posinf=0, neginf=0))
 
 
-def _judged(spectrum: Spectrum, label: str | None) -> str | None:
-    mz, size = spectrum.mz, _sizes(spectrum)
+def _judged(spectrum: RawSpectrum, label: str | None) -> str | None:
+    mz = spectrum.mz
+    size = _sizes(spectrum)
     if len(mz) < FEWEST_POINTS or not np.ptp(size) or _are_few_ions(size[size > 0]):
         return None
-    size, steps = size / size.max(), np.diff(mz)
+    size = size / size.max()
+    steps = np.diff(mz)
     isotopic = np.abs(steps - 1.003) < 0.02  # a list of peaks has even steps too, between isotopes
     runs = in_runs(steps)
     regular = runs.mean() > 0.9 or (runs & ~isotopic).mean() > 0.5

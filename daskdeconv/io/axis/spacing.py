@@ -62,7 +62,8 @@ class Spacing(NamedTuple):
     def of_axes(cls, axes: Sequence[np.ndarray]) -> "Spacing":
         """The typical spacing of unrelated axes, of which one at least has two points."""
         each = [np.diff(axis) for axis in axes]
-        steps, midpoints = np.concatenate(each), np.concatenate([_midpoints(axis) for axis in axes])
+        steps = np.concatenate(each)
+        midpoints = np.concatenate([_midpoints(axis) for axis in axes])
         runs = np.concatenate([in_runs(own) for own in each])
         single = runs if runs.mean() >= 0.2 else np.ones_like(runs)
         # On an uneven axis, a long step is no evidence of a gap.
@@ -80,9 +81,9 @@ class Spacing(NamedTuple):
         suspects = np.flatnonzero(~in_runs(steps))
         return suspects[steps[suspects] > self.slack * self.at(mz[suspects] + steps[suspects] / 2)]
 
-    def filled(self, mz: np.ndarray) -> np.ndarray:
-        """`mz` with channels at this spacing in its gaps."""
-        gaps = self.gaps(mz)
+    def filled(self, mz: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
+        """`mz` with channels at this spacing in some of its `gaps`, or in all."""
+        gaps = self.gaps(mz) if gaps is None else gaps
         if not len(gaps):
             return mz
         # Count channels along the axis by integrating 1 / step, then place the new ones evenly in that count.
@@ -90,7 +91,8 @@ class Spacing(NamedTuple):
         with np.errstate(over="ignore", divide="ignore"):
             count = np.concatenate([[0], np.cumsum(np.diff(fine) / self.at(_midpoints(fine)))])
         check_channels(min(count[-1], 1e18), "The common m/z axis")
-        left, right = np.interp(mz[gaps], fine, count), np.interp(mz[gaps + 1], fine, count)
+        left = np.interp(mz[gaps], fine, count)
+        right = np.interp(mz[gaps + 1], fine, count)
         missing = np.maximum(np.rint(right - left).astype(np.int64) - 1, 0)
         gap = np.repeat(np.arange(len(gaps)), missing)
         rank = np.arange(1, len(gap) + 1) - (np.cumsum(missing) - missing)[gap]
@@ -109,8 +111,10 @@ def _log(mz: np.ndarray) -> np.ndarray:
 def _knots(mz: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The usual step in each stretch of the axis, and the power of m/z that suits them all."""
     order = np.argsort(mz, kind="stable")
-    where, size = _log(mz[order]), np.log(steps[order])
-    edges, fewest = [0], np.clip(len(mz) // 8, 1, 16)
+    where = _log(mz[order])
+    size = np.log(steps[order])
+    edges = [0]
+    fewest = np.clip(len(mz) // 8, 1, 16)
     for edge in np.searchsorted(where, np.linspace(where[0], where[-1], KNOTS)[1:-1]).tolist():
         if min(edge - edges[-1], len(mz) - edge) >= fewest:
             edges.append(edge)

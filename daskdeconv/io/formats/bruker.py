@@ -9,11 +9,13 @@ from numpy.polynomial import Polynomial
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
+from daskdeconv.io.fs.contents import read_content
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.limits import MAX_TAG_BYTES, check_channels
-from daskdeconv.io.spectra import Spectrum
+from daskdeconv.io.spectra import Notes, RawSpectrum
 
 _PARAMETER = re.compile(r"^##[$.]?([^=\r\n]+)=([^\r\n]*(?:[\r\n]+(?!##|\$\$)[^\r\n]+)*)", re.MULTILINE)
+_UNDOCUMENTED = "Bruker does not document its {} calibration, so m/z may differ a little from flexAnalysis."
 _POLARITIES = {"LD+": "positive", "LD-": "negative"}
 
 
@@ -39,16 +41,17 @@ class _Parameters:
 
 
 def parameter_file(fid: Location) -> Location:
-    for name in ("acqu", "acqus", "ACQU", "ACQUS"):
-        if fid.fs.isfile((fid.parent / name).path):
+    for name in ("acqu", "acqus", "ACQU", "ACQUS", "acqu.gz", "acqus.gz"):
+        if (fid.parent / name).is_file():
             return fid.parent / name
+    (fid.parent / "acqu").refuse_if_denied()
     raise InputError(f"{fid} needs its calibration, the file acqu, beside it. Copy the whole folder.")
 
 
 def _read_parameters(fid: Location) -> _Parameters:
     with fid.reading():
         file = parameter_file(fid)
-        text = decoded(file.read_start(MAX_TAG_BYTES)).replace("\r", "\n")
+        text = decoded(read_content(file, MAX_TAG_BYTES)).replace("\r", "\n")
     values = {name.strip(): value.strip().strip("<>") for name, value in _PARAMETER.findall(text)}
     if "END" not in values and not text.endswith("\n"):  # its last number may have lost digits
         raise InputError(f"{file} is truncated. Copy it again.")
@@ -67,7 +70,7 @@ def read_metadata(fid: Location) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value}
 
 
-def read_fid(fid: Location, notes: list[str]) -> Spectrum:
+def read_fid(fid: Location) -> RawSpectrum:
     parameters = _read_parameters(fid)
     if parameters.values.get("SPType", "0") != "0":
         raise InputError(
@@ -77,7 +80,7 @@ def read_fid(fid: Location, notes: list[str]) -> Spectrum:
     if count < 1:
         raise InputError(f"{parameters.file} gives {count} channels, so the spectrum is empty. Leave it out.")
     with fid.reading():
-        content = fid.read_start(4 * count + 4096)
+        content = read_content(fid, 4 * count + 4096)
     if len(content) < 4 * count:
         raise InputError(f"{fid} is truncated: it has {len(content):,} bytes of {4 * count:,}. Copy it again.")
     if any(content[4 * count :]):
@@ -86,34 +89,47 @@ def read_fid(fid: Location, notes: list[str]) -> Spectrum:
         )
     intensity = np.frombuffer(content, ">i4" if parameters.number("BYTORDA") else "<i4", count)
     with np.errstate(all="ignore"):
-        mz = _calibrated(parameters.number("DELAY") + parameters.number("DW") * np.arange(count), parameters, notes)
+        mz, notes = _calibrated(parameters.number("DELAY") + parameters.number("DW") * np.arange(count), parameters)
+        if correction := _high_precision(parameters):
+            mz = _corrected(mz, *correction)
+            notes += (_UNDOCUMENTED.format("high-precision"),)
         if not (np.isfinite(mz).all() and (np.diff(mz) > 0).all()):
             raise InputError(
                 f"The calibration in {parameters.file} gives no rising m/z axis. Export the spectrum as text."
             )
-    return Spectrum(mz, intensity)
+    return RawSpectrum(mz, intensity, notes)
 
 
-def _calibrated(time: np.ndarray, parameters: _Parameters, notes: list[str]) -> np.ndarray:
-    """Solve time = ML2 + sqrt(1e12 / ML1) r + ML3 r^2 for r, the root of m/z."""
+def _calibrated(time: np.ndarray, parameters: _Parameters) -> tuple[np.ndarray, Notes]:
+    """Solve time = ML2 + sqrt(1e12 / ML1) r + ML3 r^2 for r, the root of m/z, or else the cubic law."""
     cubic = parameters.numbers_after("NTBCal", "V1.0CTOF2CalibrationConstants")[2:7]
     is_cubic = len(cubic) == 5 and cubic[1] > 0
     start, scale, square = cubic[:3] if is_cubic else map(parameters.number, ("ML2", "ML1", "ML3"))
-    slope, flight = np.sqrt(np.divide(1e12, scale)), time - start
+    slope = np.sqrt(np.divide(1e12, scale))
+    flight = time - start
     root = 2 * flight / (slope + np.sqrt(slope**2 + 4 * square * flight))  # this form holds as ML3 goes to zero
-    if is_cubic:
-        notes.append("Bruker does not document its cubic calibration, so m/z may differ a little from flexAnalysis.")
-        law = Polynomial([0, slope, square, cubic[3]])
-        for _ in range(20):
-            root -= (law(root) - flight) / law.deriv()(root)
-    mz = root * np.abs(root) - (cubic[4] if is_cubic else 0)
+    if not is_cubic:
+        return root * np.abs(root), ()
+    law = Polynomial([0, slope, square, cubic[3]])
+    for _ in range(20):
+        root -= (law(root) - flight) / law.deriv()(root)
+    return root * np.abs(root) - cubic[4], (_UNDOCUMENTED.format("cubic"),)
 
-    correction = parameters.numbers_after("HPCStr", "V1.0VectorDouble")[1:]
-    if correction and parameters.values.get("HPClUse") == "yes" and parameters.number("HPClOrd") > 0:
-        low, high = parameters.number("HPClBLo"), parameters.number("HPClBHi")
-        if 0 < low < high:
-            notes.append(
-                "Bruker does not document its high-precision calibration, so m/z may differ a little from flexAnalysis."
-            )
-            mz -= Polynomial(correction)(np.clip(mz, low, high))  # held beyond its range, so that the axis has no jump
-    return mz
+
+def _high_precision(parameters: _Parameters) -> tuple[Polynomial, float, float] | None:
+    """The error of m/z and the range in which it was calibrated, if that correction is in use."""
+    coefficients = parameters.numbers_after("HPCStr", "V1.0VectorDouble")[1:]
+    if not coefficients or parameters.values.get("HPClUse") != "yes" or parameters.number("HPClOrd") <= 0:
+        return None
+    low = parameters.number("HPClBLo")
+    high = parameters.number("HPClBHi")
+    return (Polynomial(coefficients), low, high) if 0 < low < high else None
+
+
+def _corrected(mz: np.ndarray, error: Polynomial, low: float, high: float) -> np.ndarray:
+    """`mz` less its error. At a distance d beyond the range, the vendor's own export fades it as exp(-d^2)."""
+    corrected = mz
+    for _ in range(4):  # the distance is that of the corrected m/z
+        inside = np.clip(corrected, low, high)
+        corrected = mz - error(np.clip(mz, low, high)) * np.exp(-((corrected - inside) ** 2))
+    return corrected

@@ -7,17 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.errors import InputError
+from daskdeconv.io.formats.psi import numpress
+from daskdeconv.io.formats.psi.scans import summed_over_mobility
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.fs.ranges import read_ranges
+from daskdeconv.io.fs.ranges import batches, read_ranges
 from daskdeconv.io.limits import inflate
-from daskdeconv.io.spectra import Spectrum
-
-BATCH_BYTES = 32 * 2**20
+from daskdeconv.io.spectra import RawAxis, RawSpectrum
 
 
 class Encoding(NamedTuple):
     dtype: np.dtype
     compressed: bool
+    numpress: str | None = None
 
 
 def pixel_name(position: np.ndarray) -> str:
@@ -34,15 +35,20 @@ class BinarySpectra:
     positions: np.ndarray
     mz: np.ndarray  # of index.ARRAY
     intensity: np.ndarray
+    has_mobility_array: bool = False
 
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __iter__(self) -> Iterator[Spectrum]:
-        return (Spectrum(*arrays) for arrays in self._read(self.mz, self.intensity))
+    def __iter__(self) -> Iterator[RawSpectrum]:
+        for mz, intensity in self._read(self.mz, self.intensity):
+            if self.has_mobility_array:
+                mz, intensity = summed_over_mobility(mz, intensity)
+            yield RawSpectrum(mz, intensity)
 
-    def axes(self) -> Iterator[np.ndarray]:
-        return (arrays[0] for arrays in self._read(self.mz))
+    def axes(self) -> Iterator[RawAxis]:
+        for [mz] in self._read(self.mz):
+            yield RawAxis(np.unique(mz) if self.has_mobility_array else mz)
 
     def take(self, rows: np.ndarray) -> "BinarySpectra":
         return replace(self, positions=self.positions[rows], mz=self.mz[rows], intensity=self.intensity[rows])
@@ -54,9 +60,8 @@ class BinarySpectra:
         """For each spectrum, its array from each column. An array that repeats is read and decoded once."""
         fresh = np.column_stack([np.concatenate([[True], column[1:] != column[:-1]]) for column in columns])
         entries = np.column_stack(columns)
-        batch = np.cumsum((entries["size"] * fresh).sum(axis=1)) // BATCH_BYTES
         arrays = [np.empty(0)] * len(columns)
-        for rows in np.split(np.arange(len(self)), np.flatnonzero(np.diff(batch)) + 1):
+        for rows in batches((entries["size"] * fresh).sum(axis=1)):
             wanted = entries[rows][fresh[rows]]
             pieces = read_ranges(self.file, wanted["offset"], wanted["size"])
             stored = zip(pieces, wanted["length"].tolist(), wanted["kind"].tolist(), strict=True)
@@ -67,11 +72,16 @@ class BinarySpectra:
                 yield arrays
 
     def _decode(self, piece: memoryview, length: int, kind: int, row: int) -> np.ndarray:
-        dtype, compressed = self.encodings[kind]
-        content = inflate(piece, length * dtype.itemsize) if compressed else piece
-        if content is None or len(content) != length * dtype.itemsize:
+        dtype, compressed, packing = self.encodings[kind]
+        content = inflate(piece, length * dtype.itemsize + 16) if compressed else piece
+        values = None
+        if content is not None and packing:
+            values = numpress.decode(content, packing)
+        elif content is not None and len(content) == length * dtype.itemsize:
+            values = np.frombuffer(content, dtype)
+        if values is None or len(values) != length:
             raise InputError(
-                f"The zlib data of {self.name(row)} are damaged, or do not decompress to the {length:,} values "
-                "declared. Copy or export the file again."
+                f"The {'Numpress' if packing else 'zlib'} data of {self.name(row)} are damaged, or do not decompress "
+                f"to the {length:,} values declared. Copy or export the file again."
             )
-        return np.frombuffer(content, dtype)
+        return values

@@ -8,20 +8,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.formats import xml
 from daskdeconv.io.formats.imzml.template import Template, find_spectrum
-from daskdeconv.io.formats.vocabulary import Declared, Header, Terms, declared
+from daskdeconv.io.formats.psi import xml
+from daskdeconv.io.formats.psi.header import Header
+from daskdeconv.io.formats.psi.scans import FILTER_STRING, ScanKind
+from daskdeconv.io.formats.psi.vocabulary import MS_LEVEL, Declared, Terms, declared, key_of
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.limits import MAX_PIXELS, check_channels
-from daskdeconv.io.progress import progress
 
 # `size` is in bytes, and 0 if the file does not give it. `kind` is an index into a list of encodings.
 ARRAY = np.dtype([("offset", "i8"), ("length", "i8"), ("size", "i8"), ("kind", "i2")])
 MAX_KINDS = 256
 MAX_TEMPLATES = 8
 
-_X, _Y, _Z = "IMS:1000050", "IMS:1000051", "IMS:1000052"
-_OFFSET, _LENGTH, _SIZE = "IMS:1000102", "IMS:1000103", "IMS:1000104"
+_X = "IMS:1000050"
+_Y = "IMS:1000051"
+_Z = "IMS:1000052"
+_OFFSET = "IMS:1000102"
+_LENGTH = "IMS:1000103"
+_SIZE = "IMS:1000104"
 _NAMES = {
     _X: "position x",
     _Y: "position y",
@@ -30,8 +35,9 @@ _NAMES = {
     _LENGTH: "external array length",
     _SIZE: "external encoded length",
 }
-_MS_LEVEL = "MS:1000511"
-_COLUMNS = 11  # in the row of a spectrum: its position, then an ARRAY each for m/z and intensity
+_INSTRUMENT = "instrumentConfigurationRef"
+_HEEDED = (MS_LEVEL, FILTER_STRING, _INSTRUMENT)  # the terms whose values decide the kind of a scan
+_COLUMNS = 12  # in the row of a spectrum: its position, an ARRAY each for m/z and intensity, and its kind of scan
 _ABSENT = (0, 0, 0, -1)
 
 
@@ -42,21 +48,20 @@ class Index:
     mz: np.ndarray  # of ARRAY
     intensity: np.ndarray  # of ARRAY
     kinds: list[Declared]
+    scan_kinds: list[ScanKind]
+    scan_kind: np.ndarray  # of each spectrum, as an index into those
     spectrum_terms: Terms  # every term that any spectrum has
-    ms_levels: set[str]
     digest: str
 
 
 def read_index(file: Location) -> Index:
-    reader, digest = _Reader(file), hashlib.sha256()
+    reader = _Reader(file)
+    digest = hashlib.sha256()
 
     def pieces() -> Iterator[bytes]:
-        size = file.fs.size(file.path) or 0
-        with file.open_stream() as stream, progress(f"Indexing {file.name}", size) as advance:
-            while piece := stream.read(xml.PIECE_BYTES):
-                digest.update(piece)
-                yield piece
-                advance(len(piece))
+        for piece in xml.read_pieces(file):
+            digest.update(piece)
+            yield piece
 
     with file.reading():
         xml.parse(reader.parser, reader.without_repeats(xml.utf8_pieces(pieces(), file)), file, reader.compact)
@@ -67,9 +72,21 @@ def read_index(file: Location) -> Index:
         raise InputError(f"{file} holds no spectra. Export it again.")
     table = np.frombuffer(reader.table, np.int64).reshape(-1, _COLUMNS)
     check_channels(table[:, [4, 8]].max(), f"A spectrum in {file}")
-    mz, intensity = (np.rec.fromarrays(table[:, at : at + 4].T, dtype=ARRAY).view(ARRAY, np.ndarray) for at in (3, 7))
-    positions = table[:, :3].copy()
-    return Index(reader.header, positions, mz, intensity, reader.kinds, reader.terms, reader.levels, digest.hexdigest())
+    return Index(
+        header=reader.header,
+        positions=table[:, :3].copy(),
+        mz=_as_arrays(table[:, 3:7]),
+        intensity=_as_arrays(table[:, 7:11]),
+        kinds=reader.kinds,
+        scan_kinds=list(reader.scan_kinds),
+        scan_kind=table[:, 11].copy(),
+        spectrum_terms=reader.terms,
+        digest=digest.hexdigest(),
+    )
+
+
+def _as_arrays(columns: np.ndarray) -> np.ndarray:
+    return np.rec.fromarrays(columns.T, dtype=ARRAY).view(ARRAY, np.ndarray)
 
 
 class _Reader:
@@ -81,7 +98,9 @@ class _Reader:
         self.table = array("q")
         self.kinds: list[Declared] = []
         self.terms: Terms = {}
-        self.levels: set[str] = set()
+        self.scan_kinds: dict[ScanKind, int] = {}
+        self._heeded: set[str] = set()
+        self._scan_kind_of: dict[tuple[str, ...], int] = {}
         self._kind_of: dict[tuple[str, ...], tuple[str | None, int]] = {}
         self._waiting: list[list[Terms]] = []  # for each spectrum, its own terms and then those of its arrays
         self._templates: list[Template] = []
@@ -94,7 +113,8 @@ class _Reader:
         if tag.rpartition(":")[2] != "spectrum":
             self.header.start(tag.rpartition(":")[2], attributes)
             return
-        waiting, groups = self._waiting, self.header.groups
+        waiting = self._waiting
+        groups = self.header.groups
         terms: Terms = {}
         parts: list[Terms] = []
 
@@ -102,7 +122,7 @@ class _Reader:
         def start(tag: str, attributes: dict[str, str]) -> None:
             nonlocal terms, parts
             if tag == "cvParam":
-                terms[attributes.get("accession", "")] = attributes
+                terms[key_of(attributes)] = attributes
             elif tag == "referenceableParamGroupRef":
                 terms.update(groups.get(attributes.get("ref", ""), ()))
             elif tag == "binaryDataArray":
@@ -115,8 +135,11 @@ class _Reader:
                 self._last_start = self.parser.CurrentByteIndex
             elif tag == "scanList" and parts:
                 terms = parts[0]
+            elif tag == "scan" and _INSTRUMENT in attributes:
+                terms[_INSTRUMENT] = {"value": attributes[_INSTRUMENT]}
             elif tag == "chromatogram":
-                terms, parts = {}, []
+                terms = {}
+                parts = []
             elif ":" in tag:
                 start(tag.rpartition(":")[2], attributes)
 
@@ -151,12 +174,14 @@ class _Reader:
 
     def _parse_alone(self, spectrum: bytes) -> tuple[Sequence[int], set[str]]:
         reader = _Reader(self.file)
-        reader.header.groups, reader.kinds = self.header.groups, self.kinds
+        reader.header = self.header
+        reader.kinds = self.kinds
+        reader.scan_kinds = self.scan_kinds
         xml.parse(reader.parser, [spectrum], self.file)
         reader.compact(final=True)
         if len(reader.table) != _COLUMNS:
             raise self._fault("holds another spectrum")
-        return reader.table, reader.levels
+        return reader.table, reader._heeded
 
     def compact(self, *, final: bool = False) -> None:
         """Turn the spectra that are complete into rows."""
@@ -165,23 +190,32 @@ class _Reader:
             found = {}
             for terms in arrays:
                 role, kind = self._kind_of.get(tuple(terms)) or self._new_kind(terms)
-                if role and role not in found:
+                if role in ("m/z", "intensity") and role not in found:
                     size = self._number(terms, _SIZE) if _SIZE in terms else 0
                     length = self._number(terms, _LENGTH)
                     found[role] = (self._number(terms, _OFFSET) if length else 0, length, size, kind)
             if arrays and "intensity" not in found:
                 raise self._fault("has no array that is marked as intensities")
             position = (self._number(own, _X), self._number(own, _Y), self._number(own, _Z) if _Z in own else 1)
+            row = (*position, *found.get("m/z", _ABSENT), *found.get("intensity", _ABSENT), self._scan_kind(own))
             try:
-                self.table.extend(position + found.get("m/z", _ABSENT) + found.get("intensity", _ABSENT))
+                self.table.extend(row)
             except OverflowError:
                 raise self._fault("has a position, offset or length past every limit") from None
             self.terms.update(own)
-            if _MS_LEVEL in own:
-                self.levels.add(own[_MS_LEVEL].get("value", ""))
         del self._waiting[:complete]
         if len(self.table) > _COLUMNS * MAX_PIXELS:
             raise InputError(f"{self.file} has more spectra than the limit of {MAX_PIXELS:,}. Export it in regions.")
+
+    def _scan_kind(self, terms: Terms) -> int:
+        values = [terms[name].get("value", "") for name in _HEEDED if name in terms]
+        key = (*terms, *values)
+        if key not in self._scan_kind_of:
+            self._heeded.update(values)
+            instrument = terms.get(_INSTRUMENT, {}).get("value") or self.header.default_instrument
+            kind = ScanKind.of(terms, instrument, self.header.analyser(instrument))
+            self._scan_kind_of[key] = self.scan_kinds.setdefault(kind, len(self.scan_kinds))
+        return self._scan_kind_of[key]
 
     def _new_kind(self, terms: Terms) -> tuple[str | None, int]:
         if len(self._kind_of) >= MAX_KINDS:

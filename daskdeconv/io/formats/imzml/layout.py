@@ -4,18 +4,20 @@ import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.imzml.binary import Encoding
-from daskdeconv.io.formats.vocabulary import PROBE_BYTES, WIDTHS, Declared, number_type
+from daskdeconv.io.formats.psi.vocabulary import PROBE_BYTES, WIDTHS, Declared, number_type
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.ranges import read_ranges
 from daskdeconv.io.limits import inflate
+from daskdeconv.io.spectra import Notes
 
 
 def settle_layout(
-    file: Location, file_size: int, mz: np.ndarray, intensity: np.ndarray, kinds: list[Declared], notes: list[str]
-) -> dict[int, Encoding]:
+    file: Location, file_size: int, mz: np.ndarray, intensity: np.ndarray, kinds: list[Declared]
+) -> tuple[dict[int, Encoding], Notes]:
     """The true encoding of each kind of array. Offsets and sizes are mended in place, and checked against the file."""
+    notes: Notes = ()
     if any([_unwrap_offsets(column, file_size) for column in (mz, intensity)]):  # noqa: C419 (mend both)
-        notes.append("The offsets overflowed 32 bits when the file was written, and were counted on past that.")
+        notes += ("The offsets overflowed 32 bits when the file was written, and were counted on past that.",)
     starts = np.unique(np.concatenate([mz["offset"], intensity["offset"]]))
     if starts[0] < 0:
         raise InputError(f"The index puts an array at the negative offset {starts[0]} in {file}. Export it again.")
@@ -28,8 +30,10 @@ def settle_layout(
         for kind in np.unique(column["kind"]).tolist():
             rows = column["kind"] == kind
             arrays = column[rows]
-            encodings[kind] = encoding = _encoding(file, file_size, arrays, room[rows], kinds[kind], notes)
-            if encoding.compressed:
+            encoding, doubts = _encoding(file, file_size, arrays, room[rows], kinds[kind])
+            encodings[kind] = encoding
+            notes += doubts
+            if encoding.compressed or encoding.numpress:
                 column["size"][rows] = np.where(arrays["size"] > 0, arrays["size"], room[rows])
             else:
                 column["size"][rows] = arrays["length"] * encoding.dtype.itemsize
@@ -40,7 +44,7 @@ def settle_layout(
                 f"Arrays overlap in {file}, so the offsets or lengths in the index are wrong or rounded. "
                 "Export the file again."
             )
-    return encodings
+    return encodings, notes
 
 
 def _truncated(file: Location, file_size: int, needed: int) -> InputError:
@@ -67,11 +71,13 @@ def _unwrap_offsets(column: np.ndarray, file_size: int) -> bool:
 
 
 def _encoding(
-    file: Location, file_size: int, arrays: np.ndarray, room: np.ndarray, said: Declared, notes: list[str]
-) -> Encoding:
+    file: Location, file_size: int, arrays: np.ndarray, room: np.ndarray, said: Declared
+) -> tuple[Encoding, Notes]:
     what = f"The {said.role} arrays in {file.name}"
     if said.compression not in (None, "zlib"):
         raise InputError(f"{what} use {said.compression}, which is not supported. Export with zlib or no compression.")
+    if said.numpress:
+        return Encoding(np.dtype(np.float64), bool(said.compression), said.numpress), ()
     if not said.dtypes:
         raise InputError(f"{what} have no number type, such as '32-bit float'. Export the file again.")
 
@@ -90,8 +96,9 @@ def _encoding(
             )
         readable = min(int(length * width), PROBE_BYTES, file_size - offset)
         content = bytes(read_ranges(file, np.array([offset]), np.array([readable]))[0])
+    notes: Notes = ()
     if compressed != bool(said.compression):
-        notes.append(f"{what} are {'' if compressed else 'not '}compressed, though the header says otherwise.")
+        notes += (f"{what} are {'' if compressed else 'not '}compressed, though the header says otherwise.",)
 
     dtype = number_type(said, width, content[:PROBE_BYTES])
     if dtype is None:
@@ -104,10 +111,10 @@ def _encoding(
         for other in said.dtypes
     ):
         stated = " and ".join(np.dtype(other).name for other in said.dtypes)
-        notes.append(f"{what} are declared as {stated}, and are read as {dtype.name}, the type that their bytes show.")
+        notes += (f"{what} are declared as {stated}, and are read as {dtype.name}, the type that their bytes show.",)
     elif not compressed and ((arrays["size"] > 0) & (arrays["size"] != arrays["length"] * width)).any():
-        notes.append(f"{what} have wrong encoded lengths. Their offsets agree with their type, which is used.")
-    return Encoding(dtype, compressed)
+        notes += (f"{what} have wrong encoded lengths. Their offsets agree with their type, which is used.",)
+    return Encoding(dtype, compressed), notes
 
 
 def _inflated_probe(file: Location, offset: int, size: int, length: int) -> bytes | None:

@@ -45,7 +45,8 @@ class Template(NamedTuple):
             return _WHOLE_NUMBER if i in captured else _ANY_PLAIN_TEXT
 
         pattern = re.compile(rb"[ \t\r\n]*+" + b"".join(expression(i, part) for i, part in enumerate(parts)))
-        return cls(pattern, np.array(row), columns, [captured.index(row[column] - _MARK) for column in columns])
+        true_row, _ = parse(spectrum)
+        return cls(pattern, np.array(true_row), columns, [captured.index(row[column] - _MARK) for column in columns])
 
     def rows(self, piece: bytes, start: int) -> tuple[np.ndarray, int]:
         """The rows of the spectra that follow one another from `start`, and where they stop."""

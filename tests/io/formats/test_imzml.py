@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, open_cube
 from daskdeconv.io import assembly
-from daskdeconv.io.formats import xml
 from daskdeconv.io.formats.imzml import index
+from daskdeconv.io.formats.psi import xml
 from daskdeconv.io.fs.locations import locate
 from tests.io.specimens import GRID, IDENTITY, MZ, TYPES, assumed, profile, read, term, write_imzml
 
@@ -156,7 +156,8 @@ def test_matching_repeats_gives_the_index_that_parsing_gives(tmp_path_factory, o
         parsed = index.read_index(file)
     for name in ["positions", "mz", "intensity"]:
         assert_array_equal(getattr(matched, name), getattr(parsed, name))
-    assert (matched.kinds, matched.ms_levels) == (parsed.kinds, parsed.ms_levels)
+    assert matched.kinds == parsed.kinds
+    assert [matched.scan_kinds[k] for k in matched.scan_kind] == [parsed.scan_kinds[k] for k in parsed.scan_kind]
 
 
 def test_repeats_bypass_the_parser(tmp_path, monkeypatch):

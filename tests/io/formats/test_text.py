@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from daskdeconv import InputError
-from daskdeconv.io.formats import text
-from daskdeconv.io.formats.text import read_columns
+from daskdeconv.io.formats.text import reader
+from daskdeconv.io.formats.text.reader import read_columns
 
 ROWS = [(998.5 + 0.25 * i, 990 + 7.5 * (i % 9)) for i in range(30)]
 PLAIN = "".join(f"{x},{y}\n" for x, y in ROWS)
@@ -14,8 +14,8 @@ PLAIN = "".join(f"{x},{y}\n" for x, y in ROWS)
 
 def parse(folder, content, encoding="utf-8"):
     (folder / "spot.txt").write_bytes(content.encode(encoding))
-    notes = []
-    return np.column_stack(read_columns(folder / "spot.txt", notes=notes)), " ".join(notes)
+    *columns, notes = read_columns(folder / "spot.txt")
+    return np.column_stack(columns), " ".join(notes)
 
 
 @given(
@@ -130,11 +130,11 @@ def test_what_is_left_out_is_noted(content, note, tmp_path):
 
 def test_the_fast_path_agrees_with_the_careful_one(data, monkeypatch):
     paths = sorted(data.glob("text/*.txt"))
-    fast = [read_columns(path) for path in paths]
-    monkeypatch.setattr(text, "_plain_columns", lambda *_: None)
+    fast = [read_columns(path)[:2] for path in paths]
+    monkeypatch.setattr(reader, "_plain_columns", lambda *_: None)
     for path, columns in zip(paths, fast, strict=True):
         assert_array_equal(columns, np.loadtxt(path).T)
-        assert_array_equal(columns, read_columns(path))
+        assert_array_equal(columns, read_columns(path)[:2])
 
 
 @pytest.mark.parametrize(("size", "cause"), [(2**30, "limit"), (2**28, "not a spectrum")])

@@ -7,7 +7,7 @@ import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -15,13 +15,15 @@ import xarray as xr
 import zarr
 
 from daskdeconv.errors import InputError, suggest
-from daskdeconv.io.assembly import block_shape
+from daskdeconv.io.assembly import pixels_per_chunk
 from daskdeconv.io.fingerprint import content_digest, digest
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.limits import MAX_CHUNK_BYTES, MAX_PIXELS, check_channels, check_cube
+from daskdeconv.io.spectra import Notes
 from daskdeconv.io.store.layout import plain
 from daskdeconv.io.store.reading import describe_result, is_result
 from daskdeconv.io.store.record import COMPLETE
+from daskdeconv.numerics.tiling import block_shape
 
 Arrays = dict[str, zarr.Array]
 
@@ -30,16 +32,19 @@ _USUAL_DIMS = {0: (), 1: ("spectrum",), 2: ("y", "x"), 3: ("z", "y", "x")}
 MAX_REREADS = 16
 
 
-def open_zarr_cube(
-    store: Location, variable: str | None, mz_dim: str | None, notes: list[str], *, outline: bool
-) -> tuple[xr.DataArray, Callable[[], np.ndarray]]:
-    """The cube in blocks of whole spectra, with ``mz`` last and as it is stored, and a way to read a few of them."""
+class ZarrCube(NamedTuple):
+    cube: xr.DataArray  # in blocks of whole spectra, with ``mz`` last and as it is stored
+    sample: Callable[[], np.ndarray]  # reads a few of them
+    notes: Notes
+
+
+def open_zarr_cube(store: Location, variable: str | None, mz_dim: str | None, *, outline: bool) -> ZarrCube:
     with _explaining_damage(store):
         group = _open_group(store)
         arrays = dict(sorted(group.arrays()))
         name = _choose_variable(arrays, variable, mz_dim, store)
         axis = _choose_axis(arrays, name, mz_dim, store)
-        dims = _named_dims(arrays, name, axis, store, notes)
+        dims, dim_notes = _named_dims(arrays, name, axis, store)
         array = arrays[name]
         _check_size(array, dims, store)
 
@@ -48,14 +53,15 @@ def open_zarr_cube(
         if coords["mz"].dtype.kind not in "fiu" or coords["mz"].size != array.shape[dims.index("mz")]:
             raise InputError(f"{axis!r} in {store} is not one number for each channel. Name the m/z dimension.")
         fingerprint = "" if outline else _fingerprint(store / name, array, coords["mz"].values)
-        chunks = _chunks(array, dims, store, notes)
+        chunks, chunk_notes = _chunks(array, dims, store)
         token = digest(store.url, name, fingerprint, chunks)
         meta = np.empty((0,) * array.ndim, array.dtype)
         data = da.from_array(_Stored(array, store), chunks, name=f"read-{token}", meta=meta)
         cube = _decoded(xr.Variable(dims, data, _attributes(array)), decode_times=False).transpose(..., "mz")
     attrs = {"name": store.stem, **group.attrs, **cube.attrs, "source_fingerprint": fingerprint}
     attrs = {key: value for key, value in plain(attrs).items() if not key.startswith("daskdeconv_")}
-    return xr.DataArray(cube.data, coords, cube.dims, "intensity", attrs), partial(_sample, array, dims, store)
+    named = xr.DataArray(cube.data, coords, cube.dims, "intensity", attrs)
+    return ZarrCube(named, partial(_sample, array, dims, store), dim_notes + chunk_notes)
 
 
 def _sample(array: zarr.Array, dims: tuple[str, ...], store: Location) -> np.ndarray:
@@ -97,15 +103,18 @@ class _Stored:
     """A zarr array that explains a damaged chunk."""
 
     def __init__(self, array: zarr.Array, store: Location) -> None:
-        self.array, self.store = array, store
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        self.array = array
+        self.store = store
+        self.shape = array.shape
+        self.dtype = array.dtype
+        self.ndim = array.ndim
 
     def __getitem__(self, key: Any) -> Any:
         with self.store.hiding_credentials():
             try:
                 return self.array[key]
             except Exception as error:
-                if isinstance(error, MemoryError) or _is_of_access(error):
+                if isinstance(error, MemoryError | InputError) or _is_of_access(error):
                     raise
                 raise _damaged(self.store, error) from None
 
@@ -160,7 +169,8 @@ def _choose_variable(arrays: Arrays, variable: str | None, mz_dim: str | None, s
 
 def _choose_axis(arrays: Arrays, name: str, mz_dim: str | None, store: Location) -> str:
     """The array of m/z values, found by its own name or by that of its dimension."""
-    dims, shape = _dims(arrays[name]), arrays[name].shape
+    dims = _dims(arrays[name])
+    shape = arrays[name].shape
     lines = {
         other: own
         for other, array in arrays.items()
@@ -179,22 +189,25 @@ def _choose_axis(arrays: Arrays, name: str, mz_dim: str | None, store: Location)
     )
 
 
-def _named_dims(arrays: Arrays, name: str, axis: str, store: Location, notes: list[str]) -> tuple[str, ...]:
+def _named_dims(arrays: Arrays, name: str, axis: str, store: Location) -> tuple[tuple[str, ...], Notes]:
     """The dimensions of the variable in their stored order, with the one of m/z named ``mz``."""
-    dims, own, shape = _dims(arrays[name]), _dims(arrays[axis]), arrays[name].shape
+    dims = _dims(arrays[name])
+    own = _dims(arrays[axis])
+    shape = arrays[name].shape
+    notes: Notes = ()
     fitting = [dims.index(own[0])] if dims and own else [i for i, n in enumerate(shape) if n == arrays[axis].size]
     at = fitting[-1]
     if len(fitting) > 1:
-        notes.append(f"Several dimensions of {name!r} are as long as {axis!r}. The last is taken as m/z.")
+        notes += (f"Several dimensions of {name!r} are as long as {axis!r}. The last is taken as m/z.",)
     if dims:
         leading = (*dims[:at], *dims[at + 1 :])
     else:
         leading = _USUAL_DIMS.get(len(shape) - 1) or tuple(f"dim_{i}" for i in range(len(shape) - 1))
         if len(leading) > 1:
-            notes.append(f"{name!r} has no names for its dimensions. They are taken as {', '.join(leading)}.")
+            notes += (f"{name!r} has no names for its dimensions. They are taken as {', '.join(leading)}.",)
     if len({*leading, "mz"}) != len(shape):
         raise InputError(f"{name!r} in {store} would have two dimensions of one name: {dims}. Rename one.")
-    return (*leading[:at], "mz", *leading[at:])
+    return (*leading[:at], "mz", *leading[at:]), notes
 
 
 def _check_size(array: zarr.Array, dims: tuple[str, ...], store: Location) -> None:
@@ -252,17 +265,20 @@ def _loaded(array: zarr.Array, dims: tuple[str, ...]) -> xr.Variable:
     return _decoded(xr.Variable(dims, values, _attributes(array)), decode_times=True).load()
 
 
-def _chunks(array: zarr.Array, dims: tuple[str, ...], store: Location, notes: list[str]) -> tuple[int, ...]:
+def _chunks(array: zarr.Array, dims: tuple[str, ...], store: Location) -> tuple[tuple[int, ...], Notes]:
     """Blocks of whole spectra. Each reads its part of the stored chunks, so memory is bounded however they are cut."""
     at = dims.index("mz")
-    shape, stored = np.delete(array.shape, at), np.delete(np.minimum(array.chunks, array.shape), at)
-    block = block_shape(tuple(shape.tolist()), array.shape[at] * max(4, array.dtype.itemsize), tuple(stored.tolist()))
+    shape = np.delete(array.shape, at)
+    stored = np.delete(np.minimum(array.chunks, array.shape), at)
+    pixels = pixels_per_chunk(array.shape[at] * max(4, array.dtype.itemsize))
+    block = block_shape(tuple(shape.tolist()), pixels, tuple(stored.tolist()))
+    notes: Notes = ()
     if (rereads := np.prod(np.maximum(stored / block, 1))) > MAX_REREADS:
-        notes.append(
+        notes = (
             f"The chunks of {store.name} span many pixels, so each is read about {rereads:.0f} times. "
-            "For speed, store the cube in chunks of fewer pixels."
+            "For speed, store the cube in chunks of fewer pixels.",
         )
-    return (*block[:at], -1, *block[at:])
+    return (*block[:at], -1, *block[at:]), notes
 
 
 def _fingerprint(folder: Location, array: zarr.Array, mz: np.ndarray) -> str:

@@ -7,7 +7,10 @@ from xml.parsers import expat
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import LENIENT_UTF8, marked_encoding
+from daskdeconv.io.fs.contents import open_content
+from daskdeconv.io.fs.locations import Location, printable
 from daskdeconv.io.limits import MAX_TAG_BYTES
+from daskdeconv.io.progress import progress
 
 PIECE_BYTES = 2**20
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)["']""")
@@ -16,6 +19,15 @@ _CUT_SHORT = {
     expat.errors.codes[message]
     for message in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN)
 }
+
+
+def read_pieces(file: Location) -> Iterator[bytes]:
+    """The content of a file, with a display of how much has been read."""
+    size = file.fs.size(file.path) or 0
+    with open_content(file) as stream, progress(f"Indexing {printable(file.name)}", size) as advance:
+        while piece := stream.read(PIECE_BYTES):
+            yield piece
+            advance(len(piece))
 
 
 def parser_for(name: object, encoding: str | None = "utf-8") -> expat.XMLParserType:

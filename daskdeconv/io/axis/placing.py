@@ -1,0 +1,80 @@
+"""Putting spectra on the axis of their cube."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from daskdeconv.errors import InputError
+from daskdeconv.io.axis.order import rising
+from daskdeconv.io.axis.spacing import Spacing
+from daskdeconv.io.spectra import Notes, Readable
+from daskdeconv.numerics.resampling import SpectrumResampler
+
+
+@dataclass(frozen=True, eq=False)
+class CommonAxis:
+    """The axis of a cube, and the way to put a spectrum on it.
+
+    The spectra are on it ("shared"), on some of its channels ("grid"), "resampled" onto it, or "binned" into it.
+    """
+
+    mz: np.ndarray
+    method: Literal["shared", "grid", "resampled", "binned"]
+    spacing: Spacing | None = None  # of resampled spectra, to tell their gaps
+    given: bool = False  # by the user
+    stripped: bool = False  # resampled spectra lack their zeros
+    notes: Notes = ()
+
+    def place(self, spectra: Readable) -> Iterator[np.ndarray]:
+        """The intensities of each spectrum on this axis."""
+        stored = None
+        for row, spectrum in enumerate(spectra):
+            if spectrum.mz is stored:  # the very array that was just found to be this axis
+                yield spectrum.intensity
+                continue
+            mz, intensity, _ = rising(spectrum, spectra, row, sort=self.given)
+            if np.array_equal(mz, self.mz):
+                stored = spectrum.mz if intensity is spectrum.intensity else None
+                yield intensity
+            elif self.method == "resampled":
+                yield self._resampled(mz, intensity)
+            elif self.method == "binned":
+                yield np.bincount(np.searchsorted(self._edges, mz), intensity, len(self.mz) + 2)[1:-1]
+            elif self.method == "grid" and (channels := self._channels(mz)) is not None:
+                yield np.bincount(channels, intensity, len(self.mz))
+            else:
+                raise InputError(
+                    f"The m/z axis of {spectra.name(row)} is not the one found when the source was opened. "
+                    "If the source has not changed, give an axis (mz=, --mz) to have all spectra resampled."
+                )
+
+    def _channels(self, mz: np.ndarray) -> np.ndarray | None:
+        """Where each m/z is on this axis, if all of them are on it."""
+        channels = np.minimum(np.searchsorted(self.mz, mz), len(self.mz) - 1)
+        return channels if np.array_equal(self.mz[channels], mz) else None
+
+    @cached_property
+    def _edges(self) -> np.ndarray:
+        mz = self.mz
+        return np.r_[1.5 * mz[0] - mz[1] / 2, (mz[1:] + mz[:-1]) / 2, 1.5 * mz[-1] - mz[-2] / 2]
+
+    @cached_property
+    def _resampler(self) -> SpectrumResampler:
+        assert self.spacing is not None
+        # An axis that was chosen for the spectra has their spacing, however unevenly it runs.
+        return SpectrumResampler(self.mz, self.spacing.at(self.mz) if self.given else np.gradient(self.mz))
+
+    def _resampled(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+        assert self.spacing is not None
+        gaps = self.spacing.gaps(mz)
+        if len(gaps):
+            # Put back the zero on each side of a gap, so that no line is drawn across it.
+            borders = np.column_stack([mz[gaps], mz[gaps + 1]])
+            zeros = borders + np.minimum(self.spacing.at(borders), np.diff(borders) / 2) * [1, -1]
+            where = np.repeat(gaps + 1, 2)
+            mz = np.insert(mz, where, zeros.ravel())
+            intensity = np.insert(intensity, where, 0)
+        return self._resampler(mz, intensity, stripped=self.stripped)

@@ -1,0 +1,1 @@
+"""What imzML, mzML and mzXML share: XML, the vocabulary of the PSI, kinds of scan and packed arrays."""

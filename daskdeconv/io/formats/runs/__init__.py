@@ -1,0 +1,1 @@
+"""mzML and mzXML: a run of scans, with their arrays inside the XML."""

@@ -1,0 +1,1 @@
+"""Cubes in zarr stores, whoever wrote them."""
