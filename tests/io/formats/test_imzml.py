@@ -283,7 +283,7 @@ BOMB = '<!DOCTYPE m [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;&a;">]><mzML'
         ({"edit": swap(term(*TYPES["<f4"]), "")}, "no number type"),
         ({"spectra": [(MZ, profile(0)[1:])]}, "200 for m/z and 199"),
         ({"spectra": [(MZ[:0], MZ[:0])]}, "no spectra"),
-        ({"spectra": [(np.sort([*MZ[1:], MZ[5]]), profile(0))]}, "not strictly monotonic"),
+        ({"spectra": [(np.r_[MZ[:100], MZ[:100] + 0.1], profile(0))]}, "not strictly monotonic"),
         ({"spectra": [(np.where(MZ == 1010, np.nan, MZ), profile(0))]}, "not finite"),
     ],
 )
