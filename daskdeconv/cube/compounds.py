@@ -15,6 +15,7 @@ from daskdeconv.cube.mapping import Output, PixelMap, map_pixels
 from daskdeconv.cube.sampling import Convert, sample_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.model.compounds.amounts import fit_amounts, pattern_matrix
+from daskdeconv.model.compounds.calibration import calibrated
 from daskdeconv.model.compounds.envelopes import NO_CHARGE, Envelope, find_envelopes
 from daskdeconv.model.compounds.patterns import repeating_unit
 from daskdeconv.model.shapes import fwhm_at
@@ -52,6 +53,7 @@ def learn_envelopes(
     fwhm = None if settings is None or settings.fwhm is None else fwhm_at(settings, mz)
     heights = np.where(np.isfinite(sample), sample, 0)
     envelopes = find_envelopes(heights, mz, fwhm, repeating_unit(kind), max_charge)
+    envelopes = calibrated(envelopes, mz, heights.mean(axis=0))
     alone = sum(each.charge == NO_CHARGE for each in envelopes)
     logger.info("%d features are %d compounds, of which %d fit no pattern", len(mz), len(envelopes), alone)
     return envelopes

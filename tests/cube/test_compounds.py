@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 from daskdeconv import InputError, Settings, deisotope
+from daskdeconv.model.compounds.patterns import KINDS, isotope_pattern
 
 PROTON = 1.00728
 # Three lipids that each have one double bond less than the last, and two that stand alone.
@@ -56,6 +57,18 @@ def test_a_weak_compound_is_found_under_an_isotope_by_its_picture_alone():
     found = deisotope(images, kind="lipid")
     assert found["mz"].values == pytest.approx(mz, abs=0.01)
     assert np.allclose(found[..., 1], truth[1], atol=10)
+
+
+def test_a_detector_that_loses_weak_isotopes_is_learned_from_the_compounds_that_stand_alone():
+    truth = pictures(6)
+    first = [700.5, 750.5, 800.5, 850.5, 820.5, 822.515]
+    mz = np.array([start + 1.003 * isotope for start in first for isotope in range(4)])
+    patterns = [isotope_pattern(KINDS["lipid"], start).abundances[:4] * [1, 0.9, 0.6, 0.4] for start in first]
+    heights = np.einsum("cyx,ci->yxci", truth, patterns).reshape(16, 20, -1)
+    heights[..., 20:22] += heights[..., 18:20]
+    images = xr.DataArray(heights, {"mz": ("feature", mz)}, ("y", "x", "feature")).drop_isel(feature=[18, 19])
+    found = deisotope(images, kind="lipid").swap_dims(feature="mz")
+    assert np.allclose(found.sel(mz=822.515) / found.sel(mz=820.5), truth[5] / truth[4], rtol=0.02, atol=0.005)
 
 
 def test_features_one_apart_with_other_pictures_stay_as_they_are():

@@ -5,6 +5,8 @@ isotope. If not, what is left of it is the first peak of a new compound, whose l
 features above it.
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +16,8 @@ from daskdeconv.model.compounds.patterns import Composition, isotope_pattern
 
 NO_CHARGE = 0
 
+_WHOLE = np.ones(1)
+_MASS_STEP = 0.02  # masses within this share of each other have one pattern
 _CARBON_SPACING = 1.00335
 _LEAST_TOLERANCE = 0.012  # in m/z: one more double bond lies 0.009 from the third isotope, and the two often merge
 _MOST_TOLERANCE = 0.2  # of the spacing of the isotopes
@@ -52,6 +56,11 @@ def find_envelopes(
     tolerance = _measured_tolerance(images, mz[order]) if widths is None else widths / 2
     features = _Features(mz[order], widths, np.maximum(tolerance, _LEAST_TOLERANCE))
 
+    candidates = defaultdict(list)
+    for charge in range(1, max_charge + 1):
+        for first, candidate in _candidates(features, unit, charge):
+            candidates[first].append(candidate)
+
     left = images.copy()
     slack = np.zeros((len(mz), 2))  # by how much of each image earlier compounds may be wrong: its mean, and its noise
     claimed = np.zeros(len(mz), bool)
@@ -60,15 +69,15 @@ def find_envelopes(
         if claimed[first] and _is_explained(images[first], left[first], *slack[first]):
             continue
         image = np.maximum(left[first], 0)
-        candidates = _candidates(features, first, unit, max_charge)
-        alone = Envelope(features.mz[first], NO_CHARGE, np.array([first]), np.ones(1))
-        plausible = [each for each in candidates if _has_isotope(image, each, left)]
-        envelope = max(plausible, key=lambda each: _explained_signal(image, each, left), default=alone)
+        plausible = [each for each in candidates[first] if _has_isotope(image, each, left)]
+        if not plausible:
+            envelopes.append(Envelope(features.mz[first], NO_CHARGE, order[first : first + 1], _WHOLE))
+            continue
+        envelope = max(plausible, key=lambda each: _explained_signal(image, each, left))
         isotopes = envelope.features[1:]
-        if len(isotopes):
-            slack[isotopes] += _slack(image, envelope, left)
-            left[isotopes] -= _predicted(image, envelope)
-            claimed[isotopes] = True
+        slack[isotopes] += _slack(image, envelope, left)
+        left[isotopes] -= _predicted(image, envelope)
+        claimed[isotopes] = True
         envelopes.append(envelope._replace(features=order[envelope.features]))
     return sorted(envelopes, key=lambda each: each.mz)
 
@@ -90,23 +99,28 @@ def _nearest(rising: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(values - rising[below] < rising[above] - values, below, above)
 
 
-def _candidates(features: _Features, first: int, unit: Composition, max_charge: int) -> Iterator[Envelope]:
-    """The envelopes that could start at a feature, by position alone."""
+def _candidates(features: _Features, unit: Composition, charge: int) -> Iterator[tuple[int, Envelope]]:
+    """The envelopes of one charge that position alone allows, each with its first feature."""
     mz, fwhm, tolerance = features
-    for charge in range(1, max_charge + 1):
-        reach = min(tolerance[first], _MOST_TOLERANCE / charge)
-        offsets, abundances = isotope_pattern(unit, mz[first] * charge)
+    reach = np.minimum(tolerance, _MOST_TOLERANCE / charge)
+    bins = np.round(np.log(mz * charge) / _MASS_STEP)
+    for members in np.split(np.arange(len(mz)), np.flatnonzero(np.diff(bins)) + 1):
+        offsets, abundances = isotope_pattern(unit, np.exp(bins[members[0]] * _MASS_STEP))
         # The lightest isotopes of a heavy compound are too faint to be features.
-        for start in range(np.argmax(abundances > _FAINT * abundances.max()) + 1):
-            places = mz[first] + (offsets - offsets[start]) / charge
-            heights = abundances if fwhm is None else abundances / np.interp(places, mz, fwhm)
+        for start in range(min(_first_strong(abundances) + 1, len(abundances) - 1)):
+            places = mz[members, np.newaxis] + (offsets - offsets[start]) / charge
             nearest = _nearest(mz, places)
-            found = np.abs(mz[nearest] - places) <= reach
-            found[:start] = False
-            later = heights[start + 1 :]
-            if len(later) and found[start + 1 + np.argmax(later > _FAINT * later.max())]:
-                monoisotopic = mz[first] - offsets[start] / charge
-                yield Envelope(monoisotopic, charge, nearest[found], heights[found] / heights.sum())
+            found = np.abs(mz[nearest] - places) <= reach[members, np.newaxis]
+            found[:, :start] = False
+            heights = abundances / (np.ones_like(places) if fwhm is None else np.interp(places, mz, fwhm))
+            shares = heights / heights.sum(axis=1, keepdims=True)
+            witness = start + 1 + _first_strong(abundances[start + 1 :])
+            for row in np.flatnonzero(found[:, witness]):
+                yield members[row], Envelope(places[row, 0], charge, nearest[row, found[row]], shares[row, found[row]])
+
+
+def _first_strong(heights: np.ndarray) -> int:
+    return int(np.argmax(heights > _FAINT * heights.max()))
 
 
 def _predicted(image: np.ndarray, envelope: Envelope) -> np.ndarray:
@@ -116,10 +130,9 @@ def _predicted(image: np.ndarray, envelope: Envelope) -> np.ndarray:
 
 def _has_isotope(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> bool:
     """Whether the next isotope has the compound's picture, or has room for it everywhere under another's."""
-    later = envelope.shares[1:]
-    witness = np.argmax(later > _FAINT * later.max())
-    predicted = _predicted(image, envelope)[witness]
-    measured = left[envelope.features[1 + witness]]
+    witness = 1 + _first_strong(envelope.shares[1:])
+    predicted = image * (envelope.shares[witness] / envelope.shares[0])
+    measured = left[envelope.features[witness]]
     if predicted.sum() <= max(_FAINT * _LEAST_RATIO * measured.sum(), 0):
         return False  # anything fits under a much stronger neighbour
     if _is_same_picture(predicted, measured):
@@ -138,13 +151,13 @@ def _unlike(image: np.ndarray, model: np.ndarray) -> float:
     """The RMS of what no multiple of `model` explains of `image`."""
     norm = model @ model
     rest = image - model * (image @ model / norm) if norm else image
-    return float(np.sqrt(np.mean(rest**2)))
+    return math.sqrt(rest @ rest / len(rest))
 
 
 def _is_same_picture(one: np.ndarray, other: np.ndarray) -> bool:
     if not (one.any() and other.any()):
         return False
-    if _unlike(other, one) <= _SAME_MISFIT * np.sqrt(np.mean(other**2)):
+    if _unlike(other, one) <= _SAME_MISFIT * math.sqrt(other @ other / len(other)):
         return True
     one = one - one.mean()
     other = other - other.mean()
