@@ -8,13 +8,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskdeconv.numerics.sampling import golden_steps
+
 _SAMPLE_VALUES = 4_000_000
 _MAX_SPECTRA = 128
 _MIN_SPECTRA = 4
 _RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
 _MAX_TRIES = 12
 _MAX_FRUITLESS_TRIES = 100  # a small section on a large slide takes finding
-GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 Convert = Callable[[np.ndarray], np.ndarray]  # from rows to as many rows, of any length
 
@@ -22,18 +23,6 @@ Convert = Callable[[np.ndarray], np.ndarray]  # from rows to as many rows, of an
 class Sample(NamedTuple):
     pixels: dict[Hashable, np.ndarray]  # the position of each row along each leading dimension
     rows: np.ndarray
-
-
-def _fractions(start: int, stop: int) -> np.ndarray:
-    """Numbers between 0 and 1. Steps of the golden ratio never fall into step with the rows of an image."""
-    return (0.5 + GOLDEN_RATIO * np.arange(start, stop)) % 1
-
-
-def spread(size: int, count: int) -> np.ndarray:
-    """Up to `count` rising indices below `size`, one from each equal share."""
-    count = min(count, size)
-    edges = np.arange(count + 1) * size // max(count, 1)
-    return edges[:-1] + (_fractions(0, count) * np.diff(edges)).astype(int)
 
 
 def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
@@ -45,7 +34,7 @@ def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
     per_draw = max(wanted // _RUN, 1)
     drawn = np.empty(0, int)
     for turn in range(_MAX_FRUITLESS_TRIES):
-        fractions = _fractions(turn * per_draw, (turn + 1) * per_draw)
+        fractions = golden_steps(turn * per_draw, (turn + 1) * per_draw, 0.5)
         fresh = np.setdiff1d((fractions * runs).astype(int), drawn)
         drawn = np.r_[drawn, fresh]
         indices = (fresh[:, np.newaxis] * _RUN + np.arange(_RUN)).ravel()

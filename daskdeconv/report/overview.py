@@ -7,9 +7,9 @@ import dask
 import numpy as np
 import xarray as xr
 
-from daskdeconv.cube.sampling import spread
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.sampling import sample_rows
 from daskdeconv.report.fits import Fit, describe_fit
 from daskdeconv.results.gathering import Result, is_fitted
 from daskdeconv.results.pixels import image_dims, pixel_at, pixel_name
@@ -121,7 +121,7 @@ def _sampled_mean(result: Result, status: xr.DataArray) -> Fit:
     """Without a summary there are no data, but the fitted curves of some pixels tell much the same."""
     in_order = status.transpose(*result.fits["peaks"].dims[:-1]).values
     fitted = np.flatnonzero(is_fitted(in_order))
-    fits = [_example(result, flat) for flat in fitted[spread(len(fitted), _SAMPLED_PIXELS)]]
+    fits = [_example(result, flat) for flat in fitted[sample_rows(len(fitted), _SAMPLED_PIXELS)]]
     means = {name: np.mean([fit.curves[name] for fit in fits], axis=0) for name in fits[0].curves}
     return _mean_fit(result, f"The mean of {counted(len(fits), 'fitted curve')}", means["fit"], means.get("baseline"))
 
@@ -133,7 +133,7 @@ def _examples_without_data(result: Result, diagnostics: xr.Dataset) -> dict[str,
     misfit = residual[fitted] / np.maximum(noise[fitted], np.finfo(np.float32).eps * residual[fitted] + 1e-30)
     ranked = fitted[np.lexsort((misfit, status[fitted] == Status.NOT_CONVERGED))]
     worst = ranked[::-1][: min(_EXAMPLES_PER_KIND, len(ranked) // 2)]
-    typical = ranked[spread(len(ranked) - len(worst), _EXAMPLES_PER_KIND)]
+    typical = ranked[sample_rows(len(ranked) - len(worst), _EXAMPLES_PER_KIND)]
     return {"typical": [_example(result, at) for at in typical], "worst": [_example(result, at) for at in worst]}
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.mapping import with_whole_spectra
-from daskdeconv.cube.sampling import sample_pixels, spread
+from daskdeconv.cube.sampling import sample_pixels
 from daskdeconv.errors import InputError, suggest
+from daskdeconv.numerics.sampling import sample_rows
 
 Pixel = dict[Hashable, int]  # a position along each leading dimension
 SPATIAL = ("z", "y", "x")
@@ -48,7 +49,7 @@ def _signal(spectra: np.ndarray) -> np.ndarray:
 def spread_pixels(cube: xr.DataArray, count: int) -> list[Pixel]:
     """Up to `count` pixels with some signal, from all over a cube."""
     sample = sample_pixels(cube, _CANDIDATES * count, _signal)
-    rows = spread(len(sample.rows), count)
+    rows = sample_rows(len(sample.rows), count)
     return [{dim: int(sample.pixels[dim][row]) for dim in cube.dims[:-1]} for row in rows]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.mapping import SPECTRA
-from daskdeconv.cube.sampling import GOLDEN_RATIO
 from daskdeconv.model.result import Status
+from daskdeconv.numerics.sampling import GOLDEN_RATIO
 
 NEEDED_OUTPUTS = {"status", "noise", "residual_rms"}
 EXAMPLES_PER_KIND = 4
