@@ -1,8 +1,20 @@
 """The steps of a `Pipeline`."""
 
 from daskdeconv.pipeline.axis_steps import Align, Crop, Resample
-from daskdeconv.pipeline.fitting_steps import Deconvolve, IonImages
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply, Normalize, Smooth, Transform
 from daskdeconv.pipeline.masking import Mask
 
-__all__ = ["Align", "Apply", "Crop", "Deconvolve", "IonImages", "Mask", "Normalize", "Resample", "Smooth", "Transform"]
+__all__ = [
+    "Align",
+    "Apply",
+    "Crop",
+    "Deconvolve",
+    "Deisotope",
+    "IonImages",
+    "Mask",
+    "Normalize",
+    "Resample",
+    "Smooth",
+    "Transform",
+]

@@ -46,6 +46,8 @@ def result_facts(result: Mapping[str, Any]) -> dict[str, str]:
         facts |= setting_facts(Settings(**result["settings"]))
     if "ions" in result["groups"]:
         facts["ion images"] = "in the group ions"
+    if "compounds" in result["groups"]:
+        facts["compounds"] = "in the group compounds"
     return facts
 
 

@@ -25,6 +25,12 @@ from daskdeconv.errors import InputError
 @sources_argument
 @click.argument("target")
 @click.option("--ion-images", is_flag=True, help="Also find the features of the whole image, and store their images.")
+@click.option(
+    "--deisotope",
+    metavar="KIND",
+    help="Also turn the ion images into compounds: peptide, lipid, glycan, or the formula of a repeating unit.",
+)
+@click.option("--max-charge", type=int, metavar="N", help="The highest charge that --deisotope tries. By default, 1.")
 @click.option("--no-baseline", is_flag=True, help="Leave out the baseline, which is most of a store's size.")
 @click.option("--no-cubes", is_flag=True, help="Keep the peaks only as a table, and store nothing along m/z.")
 @click.option("--pipeline", metavar="FILE", help="Run the steps of this TOML file, which then holds all settings.")
@@ -37,6 +43,8 @@ def run(
     sources: tuple[str, ...],
     target: str,
     ion_images: bool,
+    deisotope: str | None,
+    max_charge: int | None,
     no_baseline: bool,
     no_cubes: bool,
     pipeline: str | None,
@@ -52,6 +60,8 @@ def run(
     reader_options = take_reader_options(options)
     if pipeline is not None and settings:
         raise InputError(f"{flag(next(iter(settings)))} cannot go with --pipeline. Put the setting in {pipeline}.")
+    if max_charge is not None and deisotope is None:
+        raise InputError("--max-charge belongs to --deisotope. Give that too, or leave it out.")
 
     from daskdeconv import Pipeline, steps
 
@@ -59,8 +69,12 @@ def run(
         recipe = Pipeline(steps.Deconvolve(**settings))
     else:
         recipe = Pipeline.load(pipeline, storage_options=storage_options)
-    if ion_images and not any(isinstance(step, steps.IonImages) for step in recipe):
+    if (ion_images or deisotope is not None) and not any(isinstance(step, steps.IonImages) for step in recipe):
         recipe = Pipeline(*recipe, steps.IonImages())
+    if deisotope is not None:
+        if isinstance(recipe[-1], steps.Deisotope):
+            raise InputError(f"{pipeline} has the step deisotope already. Leave out --deisotope.")
+        recipe = Pipeline(*recipe, steps.Deisotope(deisotope, max_charge=1 if max_charge is None else max_charge))
     recipe.run(
         one_or_many(sources),
         target,

@@ -82,10 +82,11 @@ def report(result: str, file: str | None, storage_options: dict[str, Any] | None
 @click.argument("result")
 @click.argument("file")
 @click.option("--features", is_flag=True, help="Export the heights of the ion images, in place of the peaks.")
+@click.option("--compounds", is_flag=True, help="Export the amounts of the compounds from run --deisotope.")
 @click.option("--allow-unfinished", is_flag=True, help="Export what an unfinished run has solved so far.")
 @storage_flag
 def export(result: str, file: str, **options: Any) -> None:
-    """Write peaks, features or ion images for other tools.
+    """Write peaks, features or compounds for other tools.
 
     The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or for the ion images .ome.tif
     or .h5ad (AnnData).

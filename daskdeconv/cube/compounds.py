@@ -2,16 +2,17 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from daskdeconv.cube.ions import FEATURE, checked_images
-from daskdeconv.cube.mapping import Output, PixelMap, map_pixels
+from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_images, images_in, with_group_coords
+from daskdeconv.cube.mapping import Group, Output, PixelMap, map_pixels
 from daskdeconv.cube.sampling import Convert, sample_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.model.compounds.amounts import fit_amounts, pattern_matrix
@@ -46,8 +47,6 @@ def learn_envelopes(
     sample: np.ndarray, mz: np.ndarray, settings: Settings | None, kind: str, max_charge: int
 ) -> list[Envelope]:
     """The compounds in a sample of heights. Features that were not fitted have no `settings`."""
-    if not len(mz):
-        return []
     if not len(sample):
         raise InputError("No measured pixel was found to learn the compounds from. Check the source and any mask.")
     fwhm = None if settings is None or settings.fwhm is None else fwhm_at(settings, mz)
@@ -60,15 +59,19 @@ def learn_envelopes(
 
 
 def _amounts(patterns: sparse.csr_array, heights: np.ndarray) -> dict[str, np.ndarray]:
+    if not patterns.shape[0]:
+        return {AMOUNT: np.empty((len(heights), 0), np.float32)}
     return {AMOUNT: fit_amounts(heights, patterns)}
 
 
 def amounts_map(envelopes: Sequence[Envelope], features: int, kind: str) -> PixelMap:
     """The fit of the compounds' amounts, as a function of the heights of pixels."""
-    attrs = {"long_name": "summed height of all isotopes", "kind": kind}
-    outputs = {AMOUNT: Output("float32", COMPOUND, attrs=attrs)}
     mz = np.array([each.mz for each in envelopes], float)
-    return PixelMap(partial(_amounts, pattern_matrix(envelopes, features)), outputs, {COMPOUND: mz})
+    group = Group("compounds", FEATURE, {"mz": mz, "charge": np.array([each.charge for each in envelopes], np.int8)})
+    attrs = {"long_name": "summed height of all isotopes", "kind": kind}
+    outputs = {AMOUNT: Output("float32", COMPOUND, attrs=attrs, group=group)}
+    function = partial(_amounts, pattern_matrix(envelopes, features))
+    return PixelMap(function, outputs, {COMPOUND: range(len(mz))}, takes=HEIGHT)
 
 
 def deisotope(images: xr.DataArray, *, kind: str, max_charge: int = 1) -> xr.DataArray:
@@ -116,10 +119,12 @@ def deisotope(images: xr.DataArray, *, kind: str, max_charge: int = 1) -> xr.Dat
     mz = images["mz"].values.astype(float)
     pixels = images.drop_vars([name for name, coord in images.coords.items() if FEATURE in coord.dims])
     if not len(mz):
-        return pixels.rename(AMOUNT).assign_coords(mz=(FEATURE, mz), charge=(FEATURE, np.empty(0, int)))
-    settings = Settings.model_validate_json(images.attrs["settings"]) if "settings" in images.attrs else None
-    envelopes = learn_envelopes(sample_heights(pixels), mz, settings, kind, max_charge)
-    mapped = map_pixels(pixels, amounts_map(envelopes, len(mz), kind))
-    amounts = mapped[AMOUNT].drop_vars(COMPOUND).rename({COMPOUND: FEATURE})
-    coords = {"mz": (FEATURE, mapped[COMPOUND].values), "charge": (FEATURE, [each.charge for each in envelopes])}
-    return amounts.assign_coords(coords).assign_attrs(images.attrs | amounts.attrs)
+        return pixels.rename(AMOUNT).assign_coords(mz=(FEATURE, mz), charge=(FEATURE, np.empty(0, np.int8)))
+    envelopes = learn_envelopes(sample_heights(pixels), mz, settings_in(images.attrs), kind, max_charge)
+    fit = amounts_map(envelopes, len(mz), kind)
+    return images_in(with_group_coords(map_pixels(pixels, fit), fit), AMOUNT)
+
+
+def settings_in(attrs: Mapping[str, Any]) -> Settings | None:
+    """Those that made some images. Peaks that were not fitted have none."""
+    return Settings.model_validate_json(attrs["settings"]) if "settings" in attrs else None

@@ -69,10 +69,14 @@ def heights_map(mz: np.ndarray, settings: Settings, features: np.ndarray) -> Pix
     return PixelMap(partial(_heights, mz, settings, features), outputs, {FEATURE: features}, attrs)
 
 
-def as_ion_images(mapped: xr.Dataset) -> xr.DataArray:
-    """The outcome of a `heights_map`, laid out as in a store."""
-    images = mapped[HEIGHT].drop_vars(FEATURE).assign_coords(mz=(FEATURE, mapped[FEATURE].values))
-    return images.assign_attrs(mapped.attrs | images.attrs)
+def with_group_coords(mapped: xr.Dataset, pixel_map: PixelMap) -> xr.Dataset:
+    """Give each kind of image its coordinates. Several dimensions have an m/z, so each is named as ``feature_mz``."""
+    for output in pixel_map.outputs.values():
+        if output.group and output.dim:
+            own = {f"{output.dim}_mz" if name == "mz" else name: values for name, values in output.group.coords.items()}
+            mapped = mapped.drop_vars(output.dim, errors="ignore")
+            mapped = mapped.assign_coords({name: (output.dim, values) for name, values in own.items()})
+    return mapped
 
 
 @takes_settings
@@ -117,7 +121,8 @@ def ion_images(
     given = None if mz is None else checked_positions(mz, axis)
     resolved = estimate(cube, settings=settings, **options)
     features = find_features(checked, resolved) if given is None else given
-    return as_ion_images(map_pixels(checked, heights_map(axis, resolved, features)))
+    fit = heights_map(axis, resolved, features)
+    return images_in(with_group_coords(map_pixels(checked, fit), fit), HEIGHT)
 
 
 def checked_images(images: xr.DataArray | xr.Dataset) -> xr.DataArray:

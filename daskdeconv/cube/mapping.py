@@ -52,6 +52,7 @@ class PixelMap:
     outputs: Mapping[str, Output]
     axes: Mapping[str, np.ndarray | range]  # the coordinate of each trailing dimension, or a range if it has none
     attrs: Mapping[str, Any] = field(default_factory=dict)  # values that JSON can hold
+    takes: str = SPECTRA  # in a pipeline, the name of an earlier output that it takes in place of the spectra
 
     @property
     def coords(self) -> dict[str, np.ndarray]:

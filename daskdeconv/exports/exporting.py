@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskdeconv.cube.deconvolution import has_peaks
 from daskdeconv.cube.ions import FEATURE, checked_images
 from daskdeconv.errors import InputError
 from daskdeconv.exports.anndata import write_anndata
@@ -36,38 +37,62 @@ def export(
     file: PathOrUrl,
     *,
     features: bool = False,
+    compounds: bool = False,
     allow_unfinished: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the peaks or the features of a result to a file, in bounded memory, whole or not at all.
+    """Write the peaks, features or compounds of a result to a file, in bounded memory, whole or not at all.
 
     Parameters
     ----------
     result
-        A stored result, the Dataset from `run` or `deconvolve`, or the features from `ion_images`.
+        A stored result, the Dataset from `run` or `deconvolve`, or what `ion_images` or `deisotope` returns.
     file
-        Its extension chooses the format: ``.csv``, ``.parquet``, ``.imzML`` (centroided), or ``.ome.tif`` for the
-        ion images. An existing file is replaced, unless it may be the measured data.
+        Its extension chooses the format: ``.csv``, ``.parquet``, ``.imzML`` (centroided), or for images
+        ``.ome.tif`` or ``.h5ad`` (AnnData). An existing file is replaced, unless it may be the measured data.
     features
         Write the stored ion images' heights in place of the peaks. A table then has a row per pixel and a column
         per feature.
+    compounds
+        Write the stored compounds' amounts, in the same way.
     allow_unfinished
         Write what an unfinished run has solved so far, which is otherwise refused.
     storage_options
         For fsspec, where `result` or `file` is a URL.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> coords = {"x": [1, 2], "mz": ("feature", [885.549, 887.565])}
+    >>> images = xr.DataArray([[10.0, 0.5], [7.0, 3.0]], coords, ("x", "feature"))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     export(images, Path(folder, "ions.csv"))
+    ...     print(Path(folder, "ions.csv").read_text(), end="")
+    x,885.5490,887.5650
+    1,10,0.5
+    2,7,3
     """
     target = locate(file, storage_options)
     if target.suffix not in (*_TABLES, _IMZML, *_IMAGES, _ANNDATA):
         raise InputError(
             f"Cannot tell a format from {target.name!r}. End it with .csv, .parquet, .imzML, .ome.tif or .h5ad."
         )
+    if features and compounds:
+        raise InputError("One file holds either the features or the compounds. Export each to a file of its own.")
     content: xr.Dataset | xr.DataArray
     if isinstance(result, xr.DataArray):
         content = _checked_ions(as_stored(result))
+        if compounds and "charge" not in content.coords:
+            raise InputError("These images are of features. Turn them into compounds with deisotope first.")
     else:
-        gathered = gather_result(result, storage_options)
-        of_features = features or target.suffix in (*_IMAGES, _ANNDATA) or "peaks" not in gathered.fits
-        content = _stored_ions(gathered) if of_features else gathered.fits
+        of_images = features or compounds or target.suffix in (*_IMAGES, _ANNDATA)
+        gathered = gather_result(result, storage_options, needs_groups=of_images)
+        if of_images or not has_peaks(gathered.fits):
+            only_compounds = gathered.ions is None and gathered.compounds is not None and not features
+            content = _stored_images(gathered, of_compounds=compounds or only_compounds)
+        else:
+            content = gathered.fits
         _check_pixels(gathered.fits, allow_unfinished)
 
     if target.suffix in _IMAGES and isinstance(content, xr.DataArray):
@@ -88,13 +113,15 @@ def _checked_ions(ions: xr.DataArray) -> xr.DataArray:
     return ions
 
 
-def _stored_ions(result: Result) -> xr.DataArray:
-    if result.ions is None:
+def _stored_images(result: Result, *, of_compounds: bool) -> xr.DataArray:
+    ions = result.compounds if of_compounds else result.ions
+    if ions is None and of_compounds:
+        raise InputError("The result has no compounds. Make them with run --deisotope KIND, or with deisotope.")
+    if ions is None:
         raise InputError("The result has no ion images. Make them with run --ion-images, or with ion_images.")
-    ions = result.ions
     if not result.fits.attrs.get(COMPLETE, True) and "status" in result.fits:
         ions = ions.where(result.fits["status"] != Status.PENDING)
-    return _checked_ions(ions.assign_attrs(result.fits.attrs))
+    return _checked_ions(ions.assign_attrs(result.fits.attrs | ions.attrs))
 
 
 def _check_pixels(fits: xr.Dataset, allow_unfinished: bool) -> None:
@@ -125,7 +152,8 @@ def _export_table(content: xr.Dataset | xr.DataArray, target: Location) -> None:
 
 
 def _is_named_as_a_spectrum(content: xr.Dataset | xr.DataArray, target: Location) -> bool:
-    if len(set(content.dims) - {"peak"}) == 1:
+    pixel_dims = content["status"].dims if isinstance(content, xr.Dataset) else content.dims[:-1]
+    if not pixel_dims:
         return target.stem == content.attrs.get("name")
     return "spectrum" in content.coords and target.name in np.ravel(content["spectrum"]).tolist()
 

@@ -1,20 +1,19 @@
 """Peaks and features as streams of table parts or of peak lists, a block of pixels at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskdeconv.cube.ions import FEATURE
-from daskdeconv.cube.table import peak_table
+from daskdeconv.cube.ions import FEATURE, HEIGHT
+from daskdeconv.cube.outputs import is_fitted
+from daskdeconv.cube.table import peak_blocks
 from daskdeconv.errors import InputError
 from daskdeconv.io.export.imzml import Position
-from daskdeconv.model.result import Status
-from daskdeconv.results.gathering import is_fitted
-from daskdeconv.results.pixels import SPATIAL, image_dims, pixel_blocks
+from daskdeconv.results.pixels import SPATIAL, image_dims, image_order, pixel_blocks
 
-PeakList = tuple[Position, np.ndarray, np.ndarray]
+Centroids = tuple[Position, np.ndarray, np.ndarray]
 
 
 def feature_names(images: xr.DataArray) -> list[str]:
@@ -29,19 +28,9 @@ def feature_names(images: xr.DataArray) -> list[str]:
     raise InputError("Two features have the same m/z. Remove one of them.")
 
 
-def _fitted_blocks(fits: xr.Dataset, variables: list[str]) -> Iterator[xr.Dataset]:
-    """Loaded blocks. A run that was cut short may have written peaks of pixels that are still pending."""
-    fits = fits.assign_coords({dim: fits[dim] for dim in fits["status"].dims})
-    for selection in pixel_blocks(fits["peaks"]):
-        block = fits[[*variables, "status"]][selection].compute()
-        written = block["status"] != Status.PENDING
-        yield block if written.all() else block.where(written).fillna({"status": Status.NOT_MEASURED.value})
-
-
 def peak_rows(fits: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """The parts of `peak_table`."""
-    for block in _fitted_blocks(fits, ["peaks", "peak_offset", "peak_snr"]):
-        yield peak_table(block).compute(scheduler="synchronous")
+    """The parts of `peak_table`. A run that was cut short may have written peaks of pixels that are still pending."""
+    return (block.frame() for block in peak_blocks(fits, skip_pending=True))
 
 
 def feature_rows(ions: xr.DataArray) -> Iterator[pd.DataFrame]:
@@ -56,20 +45,22 @@ def feature_rows(ions: xr.DataArray) -> Iterator[pd.DataFrame]:
         yield pd.concat([pd.DataFrame(labels), pd.DataFrame(heights[fitted], columns=names)], axis=1)
 
 
-def peak_lists(fits: xr.Dataset) -> Iterator[PeakList]:
+def peak_lists(fits: xr.Dataset) -> Iterator[Centroids]:
     """Each fitted pixel's imzML position, apexes and heights."""
-    placed = _with_positions(fits, "peaks")
-    dims, mz = image_dims(placed["peaks"]), fits["mz"].values
-    for block in _fitted_blocks(placed, ["peaks", "peak_offset"]):
-        heights, offsets = (block[name].transpose(*dims, "mz").values for name in ("peaks", "peak_offset"))
-        for index, position in _positions(block, dims, is_fitted(block["status"].transpose(*dims).values)):
-            found = heights[index] > 0
-            yield position, mz[found] + offsets[index][found], heights[index][found]
+    placed = _with_positions(fits, fits["status"].dims)
+    placed = placed.transpose(*image_order(placed["status"].dims), ...)
+    for block in peak_blocks(placed, skip_pending=True):
+        fitted = is_fitted(block.status)
+        starts = np.searchsorted(block.peaks.pixel, np.arange(fitted.size + 1))
+        positions = _positions(list(block.labels.values()), fitted)
+        for pixel, position in zip(np.flatnonzero(fitted), positions, strict=True):
+            own = slice(starts[pixel], starts[pixel + 1])
+            yield position, block.peaks.columns["mz"][own], block.peaks.columns["height"][own]
 
 
-def feature_lists(ions: xr.DataArray) -> Iterator[PeakList]:
+def feature_lists(ions: xr.DataArray) -> Iterator[Centroids]:
     """Each fitted pixel's imzML position, and the m/z and height of every feature."""
-    placed = _with_positions(ions.to_dataset(name="height"), "height")["height"]
+    placed = _with_positions(ions.to_dataset(name=HEIGHT), ions.dims[:-1])[HEIGHT]
     dims = image_dims(placed)
     placed = placed.transpose(*dims, FEATURE)
     rising = np.argsort(ions["mz"].values)
@@ -77,26 +68,26 @@ def feature_lists(ions: xr.DataArray) -> Iterator[PeakList]:
     for selection in pixel_blocks(placed):
         block = placed[selection]
         heights = block.values[..., rising]
-        for index, position in _positions(block, dims, np.isfinite(heights).any(axis=-1)):
-            yield position, mz, heights[index]
+        fitted = np.isfinite(heights).any(axis=-1)
+        for position, row in zip(_positions([block[dim].values for dim in dims], fitted), heights[fitted], strict=True):
+            yield position, mz, row
 
 
-def _with_positions(data: xr.Dataset, name: str) -> xr.Dataset:
+def _with_positions(data: xr.Dataset, dims: Sequence[Hashable]) -> xr.Dataset:
     """The pixels of an image keep their whole-number coordinates, even in a selected row. Others count from 1."""
-    if set(data[name].dims[:-1]) <= set(SPATIAL):
+    if set(dims) <= set(SPATIAL):
         selected = [dim for dim in SPATIAL if dim in data.coords and not data[dim].ndim]
-        data = data.expand_dims([*selected, *(dim for dim in "yx" if dim not in {*data.coords, *data.dims})])
-    dims = image_dims(data[name])
+        added = [*selected, *(dim for dim in "yx" if dim not in {*data.coords, *data.dims})]
+        data = data.expand_dims(added)
+        dims = (*added, *dims)
     if len(dims) > len(SPATIAL):
         raise InputError(f"imzML cannot hold the {len(dims)} dimensions {dims}. Select a part, or export a table.")
     own = [dim for dim in dims if dim in SPATIAL and dim in data.coords and (data[dim].dtype.kind in "iu")]
     return data.assign_coords({dim: np.arange(data.sizes[dim]) + 1 for dim in dims if dim not in own})
 
 
-def _positions(
-    block: xr.Dataset | xr.DataArray, dims: tuple[Hashable, ...], wanted: np.ndarray
-) -> Iterator[tuple[tuple[int, ...], Position]]:
-    axes = [block[dim].values.tolist() for dim in dims]
+def _positions(axes: Sequence[np.ndarray], wanted: np.ndarray) -> Iterator[Position]:
+    """Those of the wanted pixels of a block, in C order."""
     for index in np.argwhere(wanted).tolist():
-        x_first = [axis[at] for axis, at in zip(axes, index, strict=True)][::-1]
-        yield tuple(index), (*x_first, *[1] * (2 - len(dims)))
+        x_first = [int(axis[at]) for axis, at in zip(axes, index, strict=True)][::-1]
+        yield (*x_first, *[1] * (2 - len(axes)))

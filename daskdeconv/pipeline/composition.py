@@ -12,11 +12,13 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.mapping import SPECTRA, PixelMap
 from daskdeconv.errors import InputError
 from daskdeconv.pipeline.file import to_toml
-from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting, IonImages
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply
 from daskdeconv.pipeline.step import Chain, Learned, Step, StepInput
 from daskdeconv.runtime.resuming import through_json
 from daskdeconv.settings import Settings
+
+_ENDINGS = (Fitting, Deisotope)
 
 
 def check_steps(steps: Sequence[object]) -> None:
@@ -27,17 +29,19 @@ def check_steps(steps: Sequence[object]) -> None:
             else:
                 remedy = f"Wrap it in steps.{Apply.__name__}." if callable(step) else "Pass steps one by one."
             raise InputError(f"Item {number} of the pipeline is a {type(step).__name__}, not a step. {remedy}")
-    first_fit = next((at for at, step in enumerate(steps) if isinstance(step, Fitting)), len(steps))
+    first_fit = next((at for at, step in enumerate(steps) if isinstance(step, _ENDINGS)), len(steps))
     match steps[first_fit:]:
-        case [] | [_]:
+        case [] | [Deconvolve()] | [IonImages()] | [IonImages(), Deisotope()]:
             pass
-        case [Deconvolve(), IonImages() as ions]:
+        case [Deconvolve(), IonImages() as ions] | [Deconvolve(), IonImages() as ions, Deisotope()]:
             if ions._has_settings:
                 raise InputError("After Deconvolve, IonImages uses the same settings. Give them to Deconvolve.")
+        case [Deisotope()] | [Deconvolve(), Deisotope()]:
+            raise InputError("Deisotope works on ion images. Put the step IonImages (ion_images) before it.")
         case ending:
             raise InputError(
                 f"A pipeline cannot end in {', '.join(type(step).__name__ for step in ending)}. "
-                "Put Deconvolve, IonImages, or both in that order, after all other steps."
+                "Put Deconvolve, IonImages, or both in that order, after all other steps. Only Deisotope may follow."
             )
 
 
@@ -46,7 +50,7 @@ def _blaming(step: Step, steps: Sequence[Step]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if all(isinstance(other, Fitting) for other in steps):
+        if all(isinstance(other, _ENDINGS) for other in steps):
             raise
         raise InputError(f"In the step {step._keyword}: {error}") from error
 
@@ -71,12 +75,16 @@ def learn(steps: Sequence[Step], source: xr.DataArray, note: Callable[[str], Non
         states.append(learned)
         if isinstance(step, Deconvolve):
             spectra = replace(spectra, fit_settings=Settings(**learned["settings"]))
+        if isinstance(step, IonImages):
+            spectra = replace(spectra, heights=step._fit(spectra.mz, learned))
     return states
 
 
 def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: np.ndarray) -> dict[str, np.ndarray]:
-    changed = chain(spectra) if chain.changes else spectra
-    return {SPECTRA: changed} | {name: values for fit in fits for name, values in fit.function(changed).items()}
+    outputs = {SPECTRA: chain(spectra) if chain.changes else spectra}
+    for fit in fits:
+        outputs |= fit.function(outputs[fit.takes])
+    return outputs
 
 
 def compose(steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned]) -> PixelMap:

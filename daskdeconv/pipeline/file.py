@@ -9,14 +9,25 @@ import tomli_w
 
 from daskdeconv.errors import InputError, suggest
 from daskdeconv.pipeline.axis_steps import Align, Crop, Resample
-from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting, IonImages
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply, Normalize, Smooth, Transform
 from daskdeconv.pipeline.masking import Mask
 from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Settings
 
 FORMAT_VERSION = 1
-_KINDS: tuple[type[Step], ...] = (Crop, Mask, Resample, Smooth, Transform, Normalize, Align, Deconvolve, IonImages)
+_KINDS: tuple[type[Step], ...] = (
+    Crop,
+    Mask,
+    Resample,
+    Smooth,
+    Transform,
+    Normalize,
+    Align,
+    Deconvolve,
+    IonImages,
+    Deisotope,
+)
 _STEPS = {kind._keyword: kind for kind in _KINDS}
 _LAYOUT = f'Begin with version = {FORMAT_VERSION}, then give each step as [[steps]] and a line such as step = "crop".'
 

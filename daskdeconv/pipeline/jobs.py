@@ -8,9 +8,10 @@ import xarray as xr
 
 from daskdeconv.io.fs.locations import PathOrUrl
 from daskdeconv.keywords import SettingsKeywords, takes_settings
-from daskdeconv.pipeline.fitting_steps import Deconvolve, IonImages
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, IonImages
 from daskdeconv.pipeline.opening import Source
 from daskdeconv.pipeline.pipeline import Pipeline
+from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Settings
 
 
@@ -21,6 +22,7 @@ def run(
     *,
     settings: Settings | None = None,
     ion_images: bool = False,
+    deisotope: str | None = None,
     baseline: bool = True,
     cubes: bool = True,
     overwrite: bool = False,
@@ -44,6 +46,8 @@ def run(
         What is already known. The keywords below take precedence, and the rest is estimated once, and stored.
     ion_images
         Also find features, and store their heights in the group ``ions``.
+    deisotope
+        Also turn those into compounds of this kind, as `daskdeconv.deisotope` does, in the group ``compounds``.
     baseline
         Whether to store the baseline, which takes most of the space.
     cubes
@@ -94,7 +98,11 @@ def run(
     ...     result["n_peaks"].values
     array([1, 1, 1], dtype=int32)
     """
-    steps = [Deconvolve(settings=settings, **options), *([IonImages()] if ion_images else [])]
+    steps: list[Step] = [Deconvolve(settings=settings, **options)]
+    if ion_images or deisotope is not None:
+        steps.append(IonImages())
+    if deisotope is not None:
+        steps.append(Deisotope(deisotope))
     return Pipeline(*steps).run(
         source,
         target,

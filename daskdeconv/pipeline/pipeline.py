@@ -10,7 +10,8 @@ from typing import Any, Self
 import xarray as xr
 
 from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.ions import FEATURE, HEIGHT, as_ion_images
+from daskdeconv.cube.compounds import AMOUNT
+from daskdeconv.cube.ions import HEIGHT, images_in, with_group_coords
 from daskdeconv.cube.mapping import map_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
@@ -19,7 +20,7 @@ from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline import composition
 from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
-from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
 from daskdeconv.pipeline.intensity_steps import Apply
 from daskdeconv.pipeline.opening import Source, source_cube
 from daskdeconv.pipeline.step import INTENSITY, Step
@@ -30,7 +31,7 @@ _LARGEST_FILE = 64 * 2**20
 
 @dataclass(frozen=True, init=False, repr=False)
 class Pipeline:
-    """Steps from `daskdeconv.steps`, in order. `Deconvolve` and `IonImages`, if they are there, come last.
+    """Steps from `daskdeconv.steps`, in order. `Deconvolve`, `IonImages` and `Deisotope`, if there, come last.
 
     Examples
     --------
@@ -63,8 +64,9 @@ class Pipeline:
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            The changed cube, or what `deconvolve` or `ion_images` returns if the pipeline ends in that step.
-            With both, the Dataset also holds the ion images as ``height``, with the coordinate ``feature_mz``.
+            The changed cube, or what `deconvolve`, `ion_images` or `deisotope` returns if the pipeline ends in
+            that step. After `Deconvolve`, the Dataset also holds any ion images as ``height``, with the coordinate
+            ``feature_mz``, and any compounds as ``amount``, with ``compound_mz`` and ``charge``.
 
         Examples
         --------
@@ -76,14 +78,13 @@ class Pipeline:
         source = composition.select_pixels(self.steps, cube)
         learned = composition.learn(self.steps, source, note=lambda _: None)
         checked = checked_cube(source)
-        result = map_pixels(checked, composition.compose(self.steps, checked, learned))
+        pixel_map = composition.compose(self.steps, checked, learned)
+        result = with_group_coords(map_pixels(checked, pixel_map), pixel_map)
         if list(result) == [INTENSITY]:
             return result[INTENSITY].assign_attrs(result.attrs)
-        if list(result) == [HEIGHT]:
-            return as_ion_images(result)
-        if HEIGHT in result:
-            return result.drop_vars(FEATURE).assign_coords(feature_mz=(FEATURE, result[FEATURE].values))
-        return result
+        if "status" in result:
+            return result
+        return images_in(result, AMOUNT if AMOUNT in result else HEIGHT)
 
     def run(
         self,
@@ -107,8 +108,8 @@ class Pipeline:
         Returns
         -------
         xarray.Dataset
-            The stored result. Without a fit it holds the changed cube, as ``intensity``. If the only fit is
-            `IonImages`, it is the store's group ``ions``.
+            The stored result. Without a fit it holds the changed cube, as ``intensity``. With `IonImages` and no
+            `Deconvolve`, it is the store's group ``ions``, or after `Deisotope` its group ``compounds``.
 
         Examples
         --------
@@ -123,6 +124,7 @@ class Pipeline:
         # Importing the cluster takes time that a lazy pipeline need not spend.
         from daskdeconv.io.progress import showing_progress
         from daskdeconv.io.store.reading import open_group
+        from daskdeconv.results.gathering import with_its_groups
         from daskdeconv.runtime.progress import Reporter
         from daskdeconv.runtime.writing import write_store
 
@@ -150,8 +152,11 @@ class Pipeline:
         stored = write_store(cube, target, job, options, source=location)
         if "misfit" in stored and (warning := misfit_warning(stored["misfit"].compute(scheduler="threads").values)):
             warnings.warn(warning, stacklevel=2)
-        ions = None if stored.data_vars else open_group(target, "ions", storage_options=storage_options)
-        return stored if ions is None else ions
+        if stored.data_vars:
+            return with_its_groups(stored, locate(target, storage_options))
+        last = "compounds" if isinstance(steps[-1], Deisotope) else "ions"
+        images = open_group(target, last, storage_options=storage_options)
+        return stored if images is None else images
 
     def save(self, file: PathOrUrl, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the steps to a TOML file, which `Pipeline.load` and ``daskdeconv run --pipeline`` read.

@@ -68,6 +68,7 @@ class StepInput:
     source_sample: Callable[[], np.ndarray]
     note: Callable[[str], None]  # tells the user of work that takes long
     fit_settings: Settings | None = None  # resolved, once the spectra have been deconvolved
+    heights: PixelMap | None = None  # what gives the ion images, once their features are known
 
     @classmethod
     def of(cls, source: xr.DataArray, note: Callable[[str], None]) -> Self:

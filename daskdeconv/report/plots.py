@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotSpec
+from matplotlib.gridspec import GridSpec, SubplotSpec
 from matplotlib.image import imsave
 
 from daskdeconv.report.fits import COLOURS, Fit
@@ -65,25 +65,34 @@ def draw_fit(figure: Figure, cell: SubplotSpec, fit: Fit, mz: np.ndarray, span: 
     lower.locator_params(axis="y", nbins=2)
     lower.ticklabel_format(axis="x", useOffset=False)
     lower.set_xlim(span)
-    for axes, label in ((upper, "intensity"), (lower, "residual")):
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.spines[:].set_color(COLOURS["data"])
-        axes.tick_params(labelsize=8, colors=COLOURS["text"], labelbottom=axes is lower)
-        axes.set_ylabel(label, fontsize=8, color=COLOURS["text"])
+    style_axes(upper, "intensity")
+    style_axes(lower, "residual")
+    upper.tick_params(labelbottom=False)
     lower.set_xlabel("m/z", fontsize=8, color=COLOURS["text"], labelpad=1)
     figure.align_ylabels([upper, lower])
     return upper
 
 
-def draw_fits(title: str, fits: Sequence[Fit], mz: np.ndarray, zooms: Sequence[tuple[float, float]]) -> Figure:
+def style_axes(axes: Axes, label: str) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[:].set_color(COLOURS["data"])
+    axes.tick_params(labelsize=8, colors=COLOURS["text"])
+    axes.set_ylabel(label, fontsize=8, color=COLOURS["text"])
+
+
+def figure_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def draw_fits(
+    figure: Figure, grid: GridSpec, fits: Sequence[Fit], mz: np.ndarray, zooms: Sequence[tuple[float, float]]
+) -> None:
     """A row for each fit: the whole spectrum, and a part of it enlarged."""
-    figure = Figure(figsize=(14, 0.6 + 2.9 * len(fits)), dpi=110, layout="constrained")
-    grid = figure.add_gridspec(len(fits), 2, width_ratios=(3, 2))
     for row, (fit, zoom) in enumerate(zip(fits, zooms, strict=True)):
         whole = draw_fit(figure, grid[row, 0], fit, mz, (mz[0], mz[-1]))
         whole.axvspan(*zoom, color=COLOURS["fit"], alpha=0.08, linewidth=0)
         whole.set_title(f"{fit.name:.70}: {fit.remark}", loc="left", fontsize=10, parse_math=False)
         draw_fit(figure, grid[row, 1], fit, mz, zoom).set_title("the shaded part", loc="left", fontsize=10)
-    figure.suptitle(f"{title:.100}", x=0.005, ha="left", fontweight="bold", parse_math=False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right", ncols=4, frameon=False, borderpad=0)
-    return figure

@@ -1,10 +1,11 @@
 """A look at the fit on a few pixels, before a long run."""
 
-import io
+import textwrap
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -16,9 +17,12 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.io.sources import open_cube
+from daskdeconv.keywords import SettingsKeywords, takes_settings
+from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.report.fits import Fit, describe_fit
-from daskdeconv.report.plots import busiest_range, draw_fits
+from daskdeconv.report.fits import COLOURS, Fit, describe_fit
+from daskdeconv.report.instrument import draw_instrument
+from daskdeconv.report.plots import busiest_range, draw_fits, figure_png
 from daskdeconv.results.pixels import Pixel, find_pixel, pixel_name, spread_pixels
 from daskdeconv.settings import Settings
 
@@ -34,11 +38,10 @@ class Preview:
     settings: Settings
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return figure_png(self.figure)
 
 
+@takes_settings
 def preview(
     source: PathOrUrl | xr.DataArray,
     file: PathOrUrl | None = None,
@@ -47,9 +50,12 @@ def preview(
     zoom: tuple[float, float] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     settings: Settings | None = None,
-    **options: Any,
+    **options: Unpack[SettingsKeywords],
 ) -> Preview:
     """Plot the data, baseline, fit, peaks and residual of a few pixels, exactly as a run would fit them.
+
+    Below them, the width curve and the peak shape are drawn over the measured peaks. If the model does not fit those,
+    the picture says so, and so does a warning.
 
     Parameters
     ----------
@@ -64,13 +70,22 @@ def preview(
         The range of m/z to enlarge. By default, the busiest part of each spectrum.
     storage_options
         For fsspec, where `source` or `file` is a URL.
-    settings, **options
-        See `Settings`. What is not given is estimated from the whole source, as by `estimate`.
+    settings
+        What is already known. The keywords below take precedence, and the rest is estimated from the whole source.
+    **options
 
     Returns
     -------
     Preview
         With the matplotlib ``figure``, and the resolved ``settings`` to pass on to `run`.
+
+    Examples
+    --------
+    >>> mz = np.arange(1000, 1040, 0.1)
+    >>> spectra = np.random.default_rng(0).normal(50 + 500 * np.exp2(-4 * (mz - 1020) ** 2), 1, (3, len(mz)))
+    >>> shown = preview(xr.DataArray(spectra, {"mz": mz}, ("spectrum", "mz")), pixels=1, fwhm=1.0, snr=6)
+    >>> shown.settings.snr
+    6.0
     """
     target = None if file is None else locate(file, storage_options)
     if target and target.suffix not in _FORMATS:
@@ -83,12 +98,29 @@ def preview(
         drafts = stack.enter_context(written_whole(target)) if target else []
         chosen = _choose_pixels(cube, pixels)
         resolved = estimate(given, settings=settings, **options)
-        fits = [_fit_pixel(cube, pixel, resolved) for pixel in chosen]
+        fits, misfits = zip(*(_fit_pixel(cube, pixel, resolved) for pixel in chosen), strict=True)
+        warning = misfit_warning(np.array(misfits))
         zooms = [span or busiest_range(fit, mz, fwhm_at(resolved, mz)) for fit in fits]
-        figure = draw_fits(str(cube.attrs.get("name", "Preview")), fits, mz, zooms)
+        figure = _draw(str(cube.attrs.get("name", "Preview")), fits, mz, zooms, resolved)
+        if warning:
+            figure.supxlabel(textwrap.fill(warning, 170), x=0.005, ha="left", fontsize=10, color=COLOURS["peaks"])
         if target:
             figure.savefig(drafts[0], format=target.suffix[1:])
+    if warning:
+        warnings.warn(warning, stacklevel=2)
     return Preview(figure, resolved)
+
+
+def _draw(
+    title: str, fits: Sequence[Fit], mz: np.ndarray, zooms: Sequence[tuple[float, float]], settings: Settings
+) -> Figure:
+    rows = len(fits) + 1
+    figure = Figure(figsize=(14, 0.6 + 2.9 * rows), dpi=110, layout="constrained")
+    grid = figure.add_gridspec(rows, 2, width_ratios=(3, 2))
+    draw_fits(figure, grid, fits, mz, zooms)
+    draw_instrument(figure, [grid[-1, 0], grid[-1, 1]], fits, mz, settings)
+    figure.suptitle(f"{title:.100}", x=0.005, ha="left", fontweight="bold", parse_math=False)
+    return figure
 
 
 def _checked_zoom(zoom: tuple[float, float], mz: np.ndarray) -> tuple[float, float]:
@@ -114,9 +146,11 @@ def _choose_pixels(cube: xr.DataArray, pixels: int | Sequence[Any]) -> list[Pixe
     raise InputError("Every spectrum is empty or unmeasured, so there is nothing to show. Check the source.")
 
 
-def _fit_pixel(cube: xr.DataArray, pixel: Pixel, settings: Settings) -> Fit:
-    name, spectrum = pixel_name(cube, pixel), cube[pixel].compute()
+def _fit_pixel(cube: xr.DataArray, pixel: Pixel, settings: Settings) -> tuple[Fit, float]:
+    """The fit, and its misfit."""
+    name = pixel_name(cube, pixel)
+    spectrum = cube[pixel].compute()
     if spectrum.isnull().all():
         raise InputError(f"The pixel {name} was not measured. Choose another.")
     fitted = deconvolve(spectrum, settings=settings).compute(scheduler="synchronous")
-    return describe_fit(name, fitted, settings, spectrum.values)
+    return describe_fit(name, fitted, settings, spectrum.values), fitted["misfit"].item()

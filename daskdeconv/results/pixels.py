@@ -1,6 +1,6 @@
 """Naming pixels, choosing some, and walking over all of them in bounded memory."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import pairwise, product
 from typing import Any
 
@@ -17,10 +17,14 @@ SPATIAL = ("z", "y", "x")
 _CANDIDATES = 16  # for each pixel that is wanted, since a sample holds runs of neighbours
 
 
+def image_order(dims: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """The dimensions of pixels as depth, rows and columns: by their names if those are z, y and x."""
+    return tuple(dim for dim in SPATIAL if dim in dims) if set(dims) <= set(SPATIAL) else tuple(dims)
+
+
 def image_dims(variable: xr.DataArray) -> tuple[Hashable, ...]:
-    """The leading dimensions as depth, rows and columns: by their names if those are z, y and x."""
-    dims = variable.dims[:-1]
-    return tuple(dim for dim in SPATIAL if dim in dims) if set(dims) <= set(SPATIAL) else dims
+    """The leading dimensions, in `image_order`."""
+    return image_order(variable.dims[:-1])
 
 
 def pixel_name(variable: xr.DataArray, pixel: Pixel) -> str:

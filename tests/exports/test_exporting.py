@@ -46,8 +46,36 @@ def test_tables_hold_every_peak(stores, tmp_path, name):
     assert list(table) == ["y", "x", "mz", "height", "area", "snr", "fwhm", "mz_error", "area_error"]
     assert len(table) == result["n_peaks"].sum() > 500
     assert np.array_equal(table[["y", "x"]], np.column_stack([y + TOP, x + LEFT]))
-    assert np.array_equal(table["mz"], result["mz"].values[channel] + result["peak_offset"].values[found])
+    listed = result["table_mz"].notnull().values
+    for column in ("mz", "fwhm", "mz_error", "area_error"):
+        assert np.allclose(table[column].astype(float), result[f"table_{column}"].values[listed], 1e-7, 0, True)
+    assert np.allclose(table["mz"], result["mz"].values[channel] + result["peak_offset"].values[found], 0, 1e-6)
     assert np.array_equal(table["height"].astype("f4"), result["peaks"].values[found])
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.ibd"])
+def test_a_store_without_cubes_exports_the_same(stores, tmp_path, name):
+    for store in ("lean", "table"):
+        (tmp_path / store).mkdir()
+        export(stores / f"{store}.zarr", tmp_path / store / name.replace("ibd", "imzML"))
+    lean, table = ((tmp_path / store / name).read_bytes()[16:] for store in ("lean", "table"))  # after the UUID
+    assert len(lean) > 5000
+    assert lean == table
+
+
+def test_compounds_are_exported_as_features_are(stores, tmp_path):
+    group = xr.open_zarr(stores / "full.zarr", group="compounds").load()
+    export(stores / "full.zarr", tmp_path / "a.tif", compounds=True)
+    export(group, tmp_path / "b.tif")
+    for name in ("a.tif", "b.tif"):
+        assert np.array_equal(tifffile.imread(tmp_path / name), group["amount"].transpose("feature", ...), True)
+    export(group["amount"][..., :3].assign_coords(charge=("feature", [0, 1, 2])), tmp_path / "a.csv")
+    first, second, third = group["mz"].values[:3]
+    assert list(read_table(tmp_path / "a.csv")) == ["y", "x", f"{first:.4f}", f"{second:.4f}", f"{third:.4f} z=2"]
+    with pytest.raises(InputError, match="run --deisotope"):
+        export(stores / "ions.zarr", tmp_path / "a.csv", compounds=True)
+    with pytest.raises(InputError, match="either the features or the compounds"):
+        export(stores / "full.zarr", tmp_path / "a.csv", features=True, compounds=True)
 
 
 def test_parquet_keeps_the_settings(stores, settings, tmp_path):
@@ -73,7 +101,7 @@ def test_pyimzml_reads_the_peaks_at_their_coordinates(stores, tmp_path):
     for (x, y, _), (mz, height) in spectra.items():
         pixel = result.sel(x=x, y=y)
         found = pixel["peaks"].values > 0
-        assert np.array_equal(mz, (pixel["mz"] + pixel["peak_offset"]).values[found])
+        assert np.array_equal(mz, pixel["table_mz"].dropna("peak"))
         assert np.array_equal(height, pixel["peaks"].values[found])
     attrs = daskdeconv.open_cube(tmp_path / "peaks.imzML").attrs
     assert (attrs["spectrum_type"], attrs["pixel_size_y_um"]) == ("centroid", 12.5)
@@ -172,12 +200,11 @@ def test_a_lazy_result_is_solved_once(settings, tmp_path, monkeypatch, name):
     assert counts == [2, 2, 2]
 
 
-def test_the_dataset_of_a_run_finds_its_ion_images_unless_it_is_a_part(stores, tmp_path):
+def test_a_dataset_that_xarray_opened_still_finds_its_ion_images(stores, tmp_path):
     result = xr.open_zarr(stores / "full.zarr")
-    export(result, tmp_path / "a.tif")
+    with pytest.deprecated_call():
+        export(result, tmp_path / "a.tif")
     assert tifffile.imread(tmp_path / "a.tif").shape[1:] == result["status"].shape
-    with pytest.raises(InputError, match="no ion images"):
-        export(result.isel(x=slice(2)), tmp_path / "a.tif")
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -195,7 +222,7 @@ def test_a_failure_midway_keeps_the_old_file_and_leaves_no_other(stores, tmp_pat
     folder.mkdir()
     export(store, folder / name)
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    for array in ("peaks", "ions/height"):
+    for array in ("table_mz", "ions/height"):
         max(path for path in (store / array / "c").rglob("*") if path.is_file()).write_bytes(b"damaged" * 200)
     with pytest.raises(ValueError, match="checksum"):
         export(store, folder / name)

@@ -33,8 +33,9 @@ def write_stores(source, settings, folder):
     cube = daskdeconv.open_cube(source)
     features = steps.IonImages(mz=[3000, 2500, 4000])
     with local_client(2):
-        daskdeconv.run(source, folder / "full.zarr", settings=settings, ion_images=True)
+        daskdeconv.run(source, folder / "full.zarr", settings=settings, deisotope="peptide")
         daskdeconv.run(source, folder / "lean.zarr", settings=settings, baseline=False)
+        daskdeconv.run(source, folder / "table.zarr", settings=settings, cubes=False)
         daskdeconv.run(list_of_spectra(), folder / "list.zarr", settings=settings, ion_images=True)
         daskdeconv.convert(source, folder / "cube.zarr")
         Pipeline(steps.IonImages(mz=features.mz, settings=settings)).run(source, folder / "ions.zarr")

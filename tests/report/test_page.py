@@ -1,60 +1,17 @@
-import shutil
-from contextlib import contextmanager
+import base64
+import zlib
 
 import numpy as np
 import pytest
 import xarray as xr
-from playwright.sync_api import sync_playwright
 from zarr.storage import LocalStore
 
 import daskdeconv
 from daskdeconv import InputError, write_report
-from daskdeconv.report import overview, page
+from daskdeconv.report import ions, overview, packing
 from daskdeconv.results.gathering import gather_result
+from tests.report.browsing import shown_range
 from tests.report.samples import LABELS, NAME, TISSUE, list_of_spectra, volume
-
-OFFLINE = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if path is None:
-        pytest.skip("no chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
-
-
-@pytest.fixture
-def opened(browser, tmp_path):
-    """Opens a result's report, and checks that it raised no error and asked for nothing."""
-
-    @contextmanager
-    def open_report(result):
-        file, errors, requests = tmp_path / "report.html", [], []
-        write_report(result, file)
-        with browser.new_page(offline=True) as tab:
-            tab.on("console", lambda message: errors.append(message.text))
-            tab.on("pageerror", lambda error: errors.append(error))
-            tab.on("request", lambda request: requests.append(request.url))
-            tab.goto(file.as_uri())
-            tab.evaluate("new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)))")
-            yield tab
-        assert errors == []
-        assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
-
-    return open_report
-
-
-def shown_range(tab):
-    (text,) = set(tab.eval_on_selector_all(".spectrum", "all => all.map((figure) => figure.dataset.range)"))
-    return np.array(text.split(), float)
 
 
 def test_the_page_is_whole_and_shows_a_name_as_text(opened, stores):
@@ -62,9 +19,9 @@ def test_the_page_is_whole_and_shows_a_name_as_text(opened, stores):
         assert tab.inner_text("header p").startswith(NAME)
         assert tab.inner_text("h1") == "tissue"
         assert tab.locator("#maps figcaption").all_inner_texts() == ["Status", "Peaks", "Noise", "Residual RMS"]
-        assert set(tab.eval_on_selector_all("img", "all => all.map((image) => image.naturalWidth)")) == {12}
+        assert set(tab.eval_on_selector_all("#maps img", "all => all.map((image) => image.naturalWidth)")) == {12}
         assert all(tab.locator(f"#{part} canvas").count() for part in ("mean", "typical", "worst"))
-        assert tab.locator("#ions img").count() >= 9
+        assert tab.locator("#ions canvas").count() >= 9
         assert "fwhm" in tab.inner_text("#settings")
 
 
@@ -105,7 +62,7 @@ def test_a_window_with_no_room_for_the_plots_does_not_hang(opened, stores):
 def test_a_list_of_spectra_gets_a_table(opened, stores):
     with opened(stores / "list.zarr") as tab:
         assert tab.locator("#list tbody th").all_text_contents() == LABELS
-        assert tab.locator("img").count() == 0
+        assert tab.locator("#maps, #ions, img[onerror]").count() == 0
         assert tab.inner_text("h1") == NAME
         assert tab.title().startswith(NAME)
 
@@ -130,45 +87,42 @@ def test_results_in_memory_of_any_shape(opened, settings, make, text):
         assert text in tab.inner_text("main")
 
 
-def test_long_spectra_keep_their_extremes(opened, stores, monkeypatch):
-    monkeypatch.setattr(page, "_CURVE_VALUES", 5000)
-    mean = xr.open_zarr(stores / "lean.zarr", group="summary")["mean_spectrum"].values
-    with opened(stores / "lean.zarr") as tab:
-        drawn = tab.evaluate("[...plots[0].lines.mean]")
-    assert len(drawn) < len(mean) / 5
-    assert (min(drawn), max(drawn)) == (mean.min(), mean.max())
+def test_long_spectra_keep_their_extremes(stores, monkeypatch):
+    monkeypatch.setattr(packing, "_CURVE_BYTES", 3000)
+    mean = overview.read_overview(gather_result(stores / "lean.zarr", None)).mean
+    packed = packing.pack_spectra([mean], TISSUE.mz)
+    drawn = np.frombuffer(zlib.decompress(base64.b64decode(packed["plots"][0]["lines"]["mean"])), "<f4")
+    assert 50 < len(drawn) < len(TISSUE.mz) / 5
+    assert (min(drawn), max(drawn)) == (mean.curves["mean"].min(), mean.curves["mean"].max())
 
 
-@pytest.mark.parametrize("store", ["full.zarr", "lean.zarr"])
+def test_a_model_that_does_not_fit_is_said_and_drawn(opened, settings):
+    result = daskdeconv.deconvolve(list_of_spectra(), settings=settings).compute()
+    result["misfit"][:] = 0.6
+    with opened(result) as tab:
+        assert "leave 60% of themselves" in tab.inner_text("header")
+        assert tab.locator("#instrument img").evaluate("image => image.naturalWidth") > 0
+
+
+@pytest.mark.parametrize("store", ["full.zarr", "lean.zarr", "table.zarr"])
 def test_examples_and_ion_images_are_the_right_pixels(stores, store):
     result = gather_result(stores / store, None)
     shown = overview.read_overview(result)
     for fit in [*shown.examples["typical"], *shown.examples["worst"]]:
         pixel = result.fits.sel({part[0]: int(part[2:]) for part in fit.name.split(", ")})
         assert np.sqrt(np.mean(fit.curves["residual"] ** 2)) == pytest.approx(float(pixel["residual_rms"]), rel=1e-3)
-    fits, tallest = result.fits.load(), TISSUE.amounts[TISSUE.regions[TISSUE.regions >= 0]].mean(axis=0).argsort()[-5:]
-    assert all(min(abs(ion.mz - mz) for ion in shown.ions) < 2 for mz in TISSUE.ion_mz[tallest])
-    for ion in shown.ions:
+    tallest = TISSUE.amounts[TISSUE.regions[TISSUE.regions >= 0]].mean(axis=0).argsort()[-5:]
+    listed = shown.ions["peak" if result.ions is None else "feature"]
+    assert all(np.abs(listed.mz[:12] - mz).min() < 2 for mz in TISSUE.ion_mz[tallest])
+    fits = result.fits.load()
+    nearest = abs(fits["table_mz"].fillna(0) - xr.DataArray(listed.mz, dims="ion")).argmin("ion")
+    for number, (mz, image) in enumerate(zip(listed.mz, listed.images, strict=True)):
         if result.ions is None:
-            near = abs(fits["mz"] - ion.mz) <= np.interp(ion.mz, *np.transpose(result.settings.fwhm)) / 2
-            expected = fits["peaks"].sel(mz=near).sum("mz", skipna=False)
+            near = abs(fits["table_mz"] - mz) <= np.interp(mz, *np.transpose(result.settings.fwhm)) / 2
+            expected = fits["table_height"].where(near & (nearest == number)).sum("peak").where(fits["status"] == 0)
         else:
-            expected = result.ions.swap_dims(feature="mz").sel(mz=ion.mz)
-        assert np.allclose(ion.heights, expected, equal_nan=True)
-
-
-def test_ion_images_read_only_their_own_chunks_of_a_shard(stores, monkeypatch):
-    whole, get = [], LocalStore.get
-
-    def spy(store, key, prototype=None, byte_range=None):
-        whole.append(key.startswith("peaks/c") and byte_range is None)
-        return get(store, key, prototype, byte_range)
-
-    peaks = gather_result(stores / "lean.zarr", None).fits["peaks"]
-    monkeypatch.setattr(LocalStore, "get", spy)
-    overview._sum_windows(peaks, {"y": slice(1, 9, 2)}, [slice(10, 20), slice(900, 910)])
-    assert whole
-    assert not any(whole)
+            expected = result.ions.swap_dims(feature="mz").sel(mz=mz)
+        assert np.allclose(image, expected, equal_nan=True)
 
 
 def test_a_large_store_is_read_in_part(settings, tmp_path, monkeypatch):
@@ -178,12 +132,12 @@ def test_a_large_store_is_read_in_part(settings, tmp_path, monkeypatch):
     monkeypatch.setattr(
         LocalStore, "get", lambda store, key, *rest, **more: keys.append(key) or get(store, key, *rest, **more)
     )
-    monkeypatch.setattr(overview, "_ION_IMAGE_BYTES", 20_000)
+    monkeypatch.setattr(ions, "_READ_BYTES", 20_000)
     assert write_report(tmp_path / "a.zarr") == str(tmp_path / "a.html")
     assert "only the middle" in (tmp_path / "a.html").read_text(encoding="utf-8")
     assert not [key for key in keys if key.startswith(("baseline/c", "peak_snr/c"))]
-    shards = [path for path in (tmp_path / "a.zarr/peaks/c").rglob("*") if path.is_file()]
-    assert 0 < len({key for key in keys if key.startswith("peaks/c")}) < len(shards)
+    shards = [path for path in (tmp_path / "a.zarr/table_mz/c").rglob("*") if path.is_file()]
+    assert 0 < len({key for key in keys if key.startswith("table_mz/c")}) < len(shards)
 
 
 @pytest.mark.parametrize(

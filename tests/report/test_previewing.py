@@ -5,19 +5,20 @@ from matplotlib.image import imread
 
 import daskdeconv
 from daskdeconv import InputError, preview
+from daskdeconv.cube import deconvolution
 from daskdeconv.results.pixels import spread_pixels
 from tests.report.samples import LABELS, LEFT, TISSUE, TOP, list_of_spectra
 
 
 def titles(shown):
-    return [axes.get_title("left") for axes in shown.figure.axes[::4]]
+    return [axes.get_title("left") for axes in shown.figure.axes[:-2:4]]
 
 
 def test_the_picture_shows_the_fit_of_a_run(source, stores, settings, tmp_path):
     at = {"x": LEFT + 5, "y": TOP + 3}
     shown = preview(source, tmp_path / "a.png", pixels=[at], zoom=(2500, 3000))
     stored = xr.open_zarr(stores / "full.zarr").sel(at).load()
-    whole, residual, enlarged, _ = shown.figure.axes
+    whole, residual, enlarged, _ = shown.figure.axes[:4]
     curves = {line.get_label(): line.get_ydata() for line in [*whole.lines, *residual.lines]}
     assert shown.settings == settings
     assert titles(shown)[0].startswith(f"x={at['x']}, y={at['y']}: {stored['n_peaks'].item()} peaks")
@@ -27,6 +28,23 @@ def test_the_picture_shows_the_fit_of_a_run(source, stores, settings, tmp_path):
     assert len(whole.collections[0].get_segments()) == stored["n_peaks"]
     assert enlarged.get_xlim() == (2500, 3000)
     assert imread(tmp_path / "a.png").std() > 0.05
+
+
+def test_the_learned_instrument_is_drawn_over_the_measured_peaks(source, settings):
+    widths, shape = preview(source, settings=settings).figure.axes[-2:]
+    for axes, tolerance in ((widths, 0.1 * TISSUE.fwhm.mean()), (shape, 0.06)):
+        points, curve = (line.get_data() for line in axes.lines)
+        assert len(points[0]) > 20
+        assert np.median(np.abs(points[1] - np.interp(points[0], *curve))) < tolerance
+    assert np.interp(TISSUE.mz, *widths.lines[1].get_data()) == pytest.approx(TISSUE.fwhm, rel=0.1)
+
+
+def test_a_model_that_does_not_fit_is_warned_of(source, settings, monkeypatch):
+    fit = deconvolution.fit_spectra
+    monkeypatch.setattr(deconvolution, "fit_spectra", lambda *given: fit(*given)._replace(misfit=np.array([0.6])))
+    with pytest.warns(UserWarning, match="does not fit.*60%"):
+        shown = preview(source, pixels=1, settings=settings)
+    assert "60%" in shown.figure.get_supxlabel()
 
 
 def test_labels_are_not_read_as_mathematics(settings):

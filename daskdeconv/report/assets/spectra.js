@@ -1,17 +1,11 @@
 // Draws every <figure class="spectrum"> on a canvas. All of them show the same m/z range, which the reader zooms.
-"use strict";
 
 const MARGIN = { left: 62, right: 24, top: 20, bottom: 24 };
 const RESIDUAL_SHARE = 0.2;
 const GAP = 14;
-const FONT = "11px system-ui, sans-serif";
-const page = JSON.parse(document.getElementById("spectra").textContent);
+const CLICK_REACH = 5; // in points of the screen
 
-function decode(text, Type) {
-  return new Type(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
-}
-
-const mz = decode(page.mz, Float64Array);
+const mz = await unpack(page.mz, Float64Array);
 const whole = [mz[0], mz[mz.length - 1]];
 let range = whole;
 
@@ -39,21 +33,30 @@ function ticks(low, high, count) {
   });
 }
 
-function extent(lines, first, last) {
+function extremes(values, first, last) {
   let [low, high] = [Infinity, -Infinity];
-  for (const line of lines) {
-    for (let index = first; index <= last; index++) {
-      if (line[index] < low) low = line[index];
-      if (line[index] > high) high = line[index];
-    }
+  for (let index = first; index <= last; index++) {
+    if (!Number.isFinite(values[index])) continue;
+    low = Math.min(low, values[index]);
+    high = Math.max(high, values[index]);
   }
+  return [low, high];
+}
+
+function extent(lines, first, last) {
+  const ends = lines.map((line) => extremes(line, first, last));
+  const low = Math.min(...ends.map((pair) => pair[0]));
+  const high = Math.max(...ends.map((pair) => pair[1]));
   if (low > high) return [0, 1];
   const room = high - low || Math.abs(high) || 1;
   return [low - 0.04 * room, high + 0.08 * room];
 }
 
-function brief(value) {
-  return String(Number(value.toPrecision(4)));
+async function unpackPlot(content) {
+  const lines = {};
+  for (const [name, text] of Object.entries(content.lines)) lines[name] = await unpack(text, Float32Array);
+  const peaks = { mz: await unpack(content.peak_mz, Float64Array), height: await unpack(content.peak_height, Float32Array) };
+  return { lines, peaks };
 }
 
 class Plot {
@@ -61,8 +64,10 @@ class Plot {
     this.figure = figure;
     this.canvas = figure.querySelector("canvas");
     this.pen = this.canvas.getContext("2d");
-    this.lines = Object.fromEntries(Object.entries(content.lines).map(([name, text]) => [name, decode(text, Float32Array)]));
-    this.peaks = { mz: decode(content.peak_mz, Float64Array), height: decode(content.peak_height, Float32Array) };
+    this.lines = content.lines;
+    this.peaks = content.peaks;
+    this.marks = []; // the m/z of the ions that are shown
+    this.pick = null; // called with an m/z, how far from it to look, and whether to overlay
     this.listen();
     new ResizeObserver(() => this.draw()).observe(this.canvas);
   }
@@ -82,13 +87,14 @@ class Plot {
   draw() {
     const { canvas, pen } = this;
     if (this.width < 20) return; // as in a hidden frame, or for a moment during a screenshot
-    canvas.width = canvas.clientWidth * devicePixelRatio;
-    canvas.height = canvas.clientHeight * devicePixelRatio;
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    Object.assign(pen, { font: FONT, lineJoin: "round" });
+    freshPen(canvas);
     const { residual, ...lines } = this.lines;
     const bottom = canvas.clientHeight - MARGIN.bottom;
     const split = residual ? bottom - RESIDUAL_SHARE * canvas.clientHeight : bottom;
+    pen.fillStyle = `${page.colours.fit}38`;
+    for (const mark of this.marks.filter((value) => value >= range[0] && value <= range[1])) {
+      pen.fillRect(this.x(mark) - 3, MARGIN.top, 6, bottom - MARGIN.top);
+    }
     const y = this.drawPanel(lines, MARGIN.top, split);
     if (residual) this.drawPanel({ residual }, split + GAP, bottom);
     this.drawPeaks(y);
@@ -134,13 +140,13 @@ class Plot {
     let joined = false;
     pen.beginPath();
     for (let start = first; start <= last; start += step) {
-      const column = values.subarray(start, Math.min(start + step, last + 1)).filter(Number.isFinite);
+      const [low, high] = extremes(values, start, Math.min(start + step - 1, last));
       const x = this.x(mz[start]);
-      if (column.length) {
-        pen[joined ? "lineTo" : "moveTo"](x, y(Math.min(...column)));
-        if (step > 1) pen.lineTo(x, y(Math.max(...column)));
+      if (low <= high) {
+        pen[joined ? "lineTo" : "moveTo"](x, y(low));
+        if (step > 1) pen.lineTo(x, y(high));
       }
-      joined = column.length > 0;
+      joined = low <= high;
     }
     pen.stroke();
   }
@@ -182,6 +188,7 @@ class Plot {
     const { canvas, figure } = this;
     const [band, readout] = [figure.querySelector(".band"), figure.querySelector("output")];
     let anchor = null;
+    let pressed = null;
     const release = () => {
       anchor = null;
       band.hidden = true;
@@ -189,6 +196,7 @@ class Plot {
     canvas.onpointerdown = (event) => {
       if (event.button !== 0) return;
       anchor = event.offsetX;
+      pressed = event.offsetX;
       canvas.setPointerCapture(event.pointerId);
     };
     canvas.onpointermove = ({ offsetX, shiftKey }) => {
@@ -202,9 +210,11 @@ class Plot {
       band.hidden = false;
       Object.assign(band.style, { left: `${Math.min(anchor, offsetX)}px`, width: `${Math.abs(offsetX - anchor)}px` });
     };
-    canvas.onpointerup = ({ offsetX }) => {
+    canvas.onpointerup = ({ offsetX, shiftKey }) => {
       if (anchor !== null && Math.abs(offsetX - anchor) > 4) {
         show(this.mzAt(Math.min(anchor, offsetX)), this.mzAt(Math.max(anchor, offsetX)));
+      } else if (anchor !== null && Math.abs(offsetX - pressed) <= 4) {
+        this.pick?.(this.mzAt(offsetX), (CLICK_REACH * (range[1] - range[0])) / this.width, shiftKey);
       }
       release();
     };
@@ -217,7 +227,11 @@ class Plot {
       event.preventDefault();
       if (event.deltaY) zoom(event.deltaY > 0 ? 1.25 : 0.8, this.mzAt(event.offsetX));
     };
-    canvas.onkeydown = (event) => !event.ctrlKey && !event.metaKey && ACTIONS[KEYS[event.key]]?.();
+    canvas.onkeydown = (event) => {
+      if (event.ctrlKey || event.metaKey) return;
+      if (event.key === "Enter") this.pick?.((range[0] + range[1]) / 2, (range[1] - range[0]) / 2, event.shiftKey);
+      ACTIONS[KEYS[event.key]]?.();
+    };
     for (const button of figure.querySelectorAll("button")) button.onclick = ACTIONS[button.value];
   }
 }
@@ -248,8 +262,5 @@ const ACTIONS = {
 };
 const KEYS = { ArrowLeft: "left", ArrowRight: "right", "+": "in", "=": "in", "-": "out", 0: "reset", Escape: "reset" };
 
-const plots = [...document.querySelectorAll("figure.spectrum")].map((figure, index) => new Plot(figure, page.plots[index]));
-
-for (const link of document.querySelectorAll("a[data-low]")) {
-  link.onclick = () => show(Number(link.dataset.low), Number(link.dataset.high));
-}
+const contents = await Promise.all(page.plots.map(unpackPlot));
+const plots = [...document.querySelectorAll("figure.spectrum")].map((figure, index) => new Plot(figure, contents[index]));

@@ -1,0 +1,24 @@
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+
+import daskdeconv
+from daskdeconv.results.gathering import gather_result
+from tests.report.samples import list_of_spectra
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning:tests")
+def test_the_dataset_of_a_run_carries_its_groups_while_it_is_the_whole_store(stores, settings, tmp_path):
+    store = shutil.copytree(stores / "list.zarr", tmp_path / "a.zarr")
+    result = daskdeconv.run(list_of_spectra(), store, settings=settings, ion_images=True)
+    del result.encoding["source"]
+    from_path = Path(daskdeconv.write_report(store, tmp_path / "b.html")).read_text("utf-8")
+    assert daskdeconv.write_report(result) == str(tmp_path / "a.html")
+    assert (tmp_path / "a.html").read_text("utf-8") == from_path
+    assert gather_result(pickle.loads(pickle.dumps(result)).copy(deep=True), None).ions is not None
+    assert gather_result(result.isel(spectrum=[0, 1]), None).ions is None
+    result.load()
+    shutil.rmtree(store)
+    assert gather_result(result, None).ions is None
