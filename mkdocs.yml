@@ -32,6 +32,7 @@ nav:
       - getting-started.md
       - settings.md
       - results.md
+      - compounds.md
       - pipelines.md
       - smoothing.md
       - formats.md
