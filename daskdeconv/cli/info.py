@@ -8,18 +8,25 @@ import click
 from daskdeconv.cli.facts import result_facts, source_facts, store_state
 from daskdeconv.cli.flags import Command, one_or_many, reader_flags, sources_argument, storage_flag
 from daskdeconv.cli.terminal import say, say_facts, warn
+from daskdeconv.errors import InputError
 
 
 @click.command(cls=Command)
 @sources_argument
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object, for scripts.")
+@click.option("--verify", is_flag=True, help="Read every object of a store, and check it against its checksum.")
 @storage_flag
 @reader_flags
-def info(sources: tuple[str, ...], as_json: bool, storage_options: dict[str, Any] | None, **options: Any) -> None:
+def info(
+    sources: tuple[str, ...], as_json: bool, verify: bool, storage_options: dict[str, Any] | None, **options: Any
+) -> None:
     """Describe a source or a result, finished or not."""
     from daskdeconv.io.describe import describe_source
-    from daskdeconv.io.store.reading import describe_result, is_result
+    from daskdeconv.io.store.reading import describe_result, is_result, verify_store
 
+    if verify and len(sources) > 1:
+        raise InputError("--verify checks one store at a time. Give only one.")
+    verified = verify_store(sources[0], storage_options=storage_options) if verify else None
     if len(sources) == 1 and is_result(sources[0], storage_options=storage_options):
         description = describe_result(sources[0], storage_options=storage_options)
         title = description["location"]
@@ -28,6 +35,10 @@ def info(sources: tuple[str, ...], as_json: bool, storage_options: dict[str, Any
         description = describe_source(one_or_many(sources), storage_options=storage_options, **options)
         title = description.get("name", "Source")
         facts = source_facts(description)
+    if verified:
+        description["verified"] = verified
+        how = "match their checksums" if verified["checksums"] else "can be read (store format 1 has no checksums)"
+        facts["verified"] = f"all objects {how}"
     if as_json:
         say(json.dumps(description, indent=2))
     else:

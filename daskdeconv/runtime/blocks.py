@@ -14,7 +14,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.retries import is_transient
 from daskdeconv.io.store.arrays import StoredArray
 from daskdeconv.io.store.objects import Objects
-from daskdeconv.io.store.record import Record, read_record
+from daskdeconv.io.store.record import RECORD, Record
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.summary import Tally
 from daskdeconv.version import __version__
@@ -75,8 +75,7 @@ class BlockWriter:
 
     def check_record(self) -> None:
         """Refuse to write into a run that has replaced this one, as a task that outlived its client would."""
-        found = read_record(self.objects)
-        if found is None or found.digest != self.record.digest:
+        if self.objects.read(RECORD) != self.record.encoded:
             raise RunError("The store was moved, deleted or overwritten during the run")
 
     def tally(self, blocks: Iterable[int]) -> Tally:

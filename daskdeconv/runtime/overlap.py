@@ -10,6 +10,7 @@ import numpy as np
 from zarr.storage import FsspecStore, LocalStore
 
 from daskdeconv.errors import InputError
+from daskdeconv.io.discovery import is_zarr
 from daskdeconv.io.fs.locations import Location, locate
 
 
@@ -47,11 +48,10 @@ def check_apart(source: Location, target: Location) -> None:
     """Refuse a target that is the source, holds it, or lies in a zarr store that is the source."""
     if type(source.fs) is not type(target.fs):
         return
-    inner, outer = _place(source), _place(target)
-    if inner.is_relative_to(outer) or (outer.is_relative_to(inner) and _is_zarr(source, target)):
-        raise InputError(f"The target {target} overlaps the source {source}, which is never changed. Choose another.")
-
-
-def _is_zarr(source: Location, target: Location) -> bool:
+    inner = _place(source)
+    outer = _place(target)
     with source.reading():
-        return any(target.fs.exists(f"{source.path}/{name}") for name in ("zarr.json", ".zgroup", ".zarray"))
+        # The filesystem of a source that was found in a graph may be asynchronous.
+        is_inside = outer.is_relative_to(inner) and is_zarr(target.at(source.path))
+    if inner.is_relative_to(outer) or is_inside:
+        raise InputError(f"The target {target} overlaps the source {source}, which is never changed. Choose another.")

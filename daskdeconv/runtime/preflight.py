@@ -22,9 +22,9 @@ SAMPLED_PIXELS = 3
 _SHARING = "Workers read and write the data themselves, so they need the same files or credentials as this process."
 
 
-def check_target(client: Client, target: Location, reporter: Reporter) -> None:
+def check_target(client: Client, target: Location, reporter: Reporter, *, must_delete: bool) -> None:
     """Refuse a target that this process or a worker cannot write to."""
-    with probe(target) as key:
+    with probe(target, must_delete=must_delete) as key:
         answer = client.submit(answer_probe, Objects(target, FIRST_CONTACT_SECONDS), key)
         if problem := result_of(answer, client, reporter):
             raise InputError(f"A worker cannot write to {target} ({problem}). {_SHARING}")

@@ -10,27 +10,56 @@ from pathlib import Path
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS
-from daskdeconv.io.store.layout import ROOT
 from daskdeconv.io.store.objects import PARTIAL, Objects
-from daskdeconv.io.store.record import COMPLETE, MARKERS, RECORD, RUN_GROUP, Record, read_record, root_attributes
+from daskdeconv.io.store.record import (
+    COMPLETE,
+    FORMAT,
+    MARKERS,
+    RECORD,
+    ROOT,
+    RUN_GROUP,
+    Record,
+    read_record,
+    root_attributes,
+)
+from daskdeconv.runtime.lease import Lease
+
+# The extensions of single files, with the command that makes such a file from a store.
+_FILE_TYPES = {
+    **dict.fromkeys((".csv", ".parquet", ".imzml", ".tif", ".tiff", ".h5ad"), "export"),
+    **dict.fromkeys((".tsv", ".txt", ".xls", ".xlsx", ".mzml", ".mzxml", ".h5", ".hdf5", ".nc", ".json"), "export"),
+    **dict.fromkeys((".html", ".htm", ".pdf", ".png"), "report"),
+}
 
 
-def inspect_target(target: Location) -> tuple[Record | None, bool]:
+def inspect_target(target: Location, lease: Lease) -> tuple[Record | None, bool]:
     """The record at a target and whether its store is complete. Anything but our own store or nothing is refused."""
     objects = Objects(target, FIRST_CONTACT_SECONDS)
     with target.reading():
         if record := read_record(objects):
-            return record, not record.discarded and bool(root_attributes(objects).get(COMPLETE))
+            lease.check_free()
+            return record, record.is_sealed or (not record.discarded and bool(root_attributes(objects).get(COMPLETE)))
+        _check_name(target)
         _check_reachable(target)
         names = objects.names()
         if names == [RUN_GROUP]:  # from a run that was killed in its very first write
             names = [name for name in objects.names(RUN_GROUP) if not name.endswith(PARTIAL)]
-    if names:
+        if not names:
+            return None, False
+        lease.check_free()  # of a run that began a moment ago
+        lost = f"If it is a store that has lost {RECORD}, copy that again. " * (FORMAT in root_attributes(objects))
+    raise InputError(
+        f"{target} already holds something that daskdeconv did not write, and that it will never overwrite. "
+        f"{lost}Choose a new or empty folder as the target."
+    )
+
+
+def _check_name(target: Location) -> None:
+    if command := _FILE_TYPES.get(target.suffix):
         raise InputError(
-            f"{target} already holds something that daskdeconv did not write, and that it will never overwrite. "
-            "Choose a new or empty folder as the target."
+            f"The target {target.name} is named like a file, but a run writes a zarr store, which is a folder. "
+            f"Choose a name such as {target.stem}.zarr, and then make files from that with the command {command}."
         )
-    return None, False
 
 
 def _check_reachable(target: Location) -> None:
@@ -49,7 +78,7 @@ def _check_reachable(target: Location) -> None:
 
 
 @contextmanager
-def probe(target: Location) -> Iterator[str]:
+def probe(target: Location, *, must_delete: bool) -> Iterator[str]:
     """The key of an object that exists for a moment, so that a worker can show that it sees the same place."""
     objects, key = Objects(target, FIRST_CONTACT_SECONDS), f"{RUN_GROUP}/{uuid.uuid4().hex}{PARTIAL}"
     folder = Path(target.path, RUN_GROUP)
@@ -63,12 +92,22 @@ def probe(target: Location) -> Iterator[str]:
         try:
             yield key
         finally:
-            with suppress(PermissionError):
+            try:
                 objects.delete([key])
+            except PermissionError as error:
+                if must_delete:
+                    raise _cannot_delete(target) from error
     finally:
         for path in new_folders:
             with suppress(OSError):
                 path.rmdir()
+
+
+def _cannot_delete(target: Location) -> InputError:
+    return InputError(
+        f"Cannot start afresh in {target}, because deleting there is not allowed. "
+        "Choose another target, or get the permission to delete."
+    )
 
 
 def answer_probe(objects: Objects, key: str) -> str | None:
@@ -88,9 +127,18 @@ def claim(objects: Objects, record: Record, old: Record | None) -> None:
     if foreign := sorted(members & set(objects.names()) - {ROOT, *(old.members if old else ())}):
         raise InputError(f"{objects.location / foreign[0]} was not written by daskdeconv. Move it, and run again.")
     if old is not None:
-        objects.write({RECORD: replace(old, discarded=True).encode()})
+        _discard(objects, old)
+    objects.write({RECORD: record.encoded})
+
+
+def _discard(objects: Objects, old: Record) -> None:
+    objects.write({RECORD: replace(old, discarded=True).encoded})
+    try:
         objects.delete([ROOT, MARKERS, *(name for name in old.members if name.strip(".") and "/" not in name)])
-    objects.write({RECORD: record.encode()})
+    except PermissionError as error:
+        if objects.size(ROOT) is not None:  # nothing is gone yet
+            objects.write({RECORD: old.encoded})
+        raise _cannot_delete(objects.location) from error
 
 
 def publish(objects: Objects, layout: Mapping[str, bytes]) -> None:
@@ -102,6 +150,8 @@ def publish(objects: Objects, layout: Mapping[str, bytes]) -> None:
 def tidy(objects: Objects, record: Record) -> None:
     """Delete what only an unfinished store needs. The store is complete even if this is refused."""
     with suppress(OSError):
+        if record.run_id:
+            objects.write({RECORD: replace(record, run_id="").encoded})
         if names := set(objects.names(RUN_GROUP)) - {ROOT}:
             objects.sweep(record.members)
             leftovers = [name for name in objects.names() if name.startswith(ROOT) and name.endswith(PARTIAL)]

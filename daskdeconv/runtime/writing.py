@@ -4,7 +4,8 @@ import math
 import pickle
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import cloudpickle
 import xarray as xr
@@ -14,17 +15,32 @@ from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.fs.retries import retry
+from daskdeconv.io.store.damage import name_faults
+from daskdeconv.io.store.inventory import Inventory
+from daskdeconv.io.store.layout import plain
 from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.reading import open_result
-from daskdeconv.io.store.record import Record, finished_blocks
+from daskdeconv.io.store.record import (
+    FORMAT_VERSION,
+    RECORD,
+    ROOT,
+    Record,
+    finished_blocks,
+    parse_metadata,
+    provenance_digest,
+    read_record,
+)
+from daskdeconv.numerics.tiling import BlockGrid
 from daskdeconv.runtime import preflight, resuming
 from daskdeconv.runtime.blocks import BlockWriter, Failure
 from daskdeconv.runtime.cluster import check_connection, check_versions, connect
-from daskdeconv.runtime.contents import arrange
+from daskdeconv.runtime.contents import StoreContents, arrange
 from daskdeconv.runtime.dispatch import Dispatcher
 from daskdeconv.runtime.endings import blocks_failed, explained
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.feeding import Feeder
+from daskdeconv.runtime.inspection import Damage, damaged_blocks, find_damage, whole_summary
+from daskdeconv.runtime.lease import Lease
 from daskdeconv.runtime.options import Job, RunOptions
 from daskdeconv.runtime.overlap import check_apart, locations_in
 from daskdeconv.runtime.planning import plan_blocks
@@ -46,7 +62,7 @@ def write_store(
     """Write a map of a cube to a store, or finish the store that an earlier call began.
 
     Nothing is written or deleted until the target, the cluster and the source have been checked, and the job has
-    learned and built its map. A complete store is returned as it is.
+    learned and built its map. A complete store is read through, and returned as it is unless it has lost something.
 
     Parameters
     ----------
@@ -97,14 +113,21 @@ class _Run:
         if cube.chunks is None:
             blocks = plan_blocks(cube, cube.shape[-1]).block_shape
             cube = cube.chunk(dict(zip(cube.dims, (*blocks, -1), strict=True)))
-        self.cube, self.target, self.job, self.source = cube, target, job, source
-        self.overwrite, self.reporter = options.overwrite, Reporter(shown=options.progress, redact=self.redact)
-        self.objects, self.feeder = Objects(target), Feeder(cube.data)
+        self.cube = cube
+        self.target = target
+        self.job = job
+        self.source = source
+        self.overwrite = options.overwrite
+        self.reporter = Reporter(shown=options.progress, redact=self.redact)
+        self.objects = Objects(target)
+        self.lease = Lease(target)
+        self.feeder = Feeder(cube.data)
         self.recipe = resuming.through_json({"recipe": job.recipe, "omit": sorted(job.omit)})
         self.identity = resuming.identify(cube, from_file=source is not None)
         self.found: Record | None = None  # what the target held
         self.resumed: Record | None = None  # the same, if this run continues it
-        self.complete = self.begun = False
+        self.complete = False
+        self.begun = False
 
     def redact(self, text: str) -> str:
         return self.target.redact(self.source.redact(text) if self.source else text)
@@ -119,17 +142,19 @@ class _Run:
         """Make the refusals that need no cluster."""
         if self.source is not None:
             check_apart(self.source, self.target)
-        self.found, complete = inspect_target(self.target)
+        self.found, complete = inspect_target(self.target, self.lease)
         if self.found is not None and self.overwrite:
             for source in locations_in(self.cube.data.dask):
                 check_apart(source, self.target)
         if self.found is None or self.found.discarded or self.overwrite:
             return
-        self.resumed, self.complete, self.begun = self.found, complete, True
+        self.resumed = self.found
+        self.complete = complete
+        self.begun = True
         resuming.check_recipe(self.target, self.found.recipe, self.recipe["recipe"])
         resuming.check_omitted(self.target, self.found.omitted, self.recipe["omit"])
         resuming.check_identity(self.target, self.found.source, self.identity)
-        if not complete and self.found.version != __version__:
+        if not complete and not _can_continue(self.found):
             raise InputError(
                 f"{self.target} was begun by daskdeconv {self.found.version}, and this is {__version__}. "
                 f"Finish it with that version. {resuming.AFRESH}"
@@ -138,14 +163,29 @@ class _Run:
     def finish(self, client: Client) -> None:
         check_versions(client, self.reporter)
         sample = preflight.sample_source(client, self.cube, self.feeder, self.reporter)
+        damage = None
         if self.resumed:
             resuming.check_sample(self.target, self.resumed.source["sample"], sample)
-            if self.complete:
+            if self.complete and not (damage := self._find_damage(client, self.resumed)):
                 self.reporter.note(f"{self.target} is already complete.")
                 tidy(self.objects, self.resumed)
                 return
         learned = self.resumed.learned if self.resumed else self._learn(client)
-        self._write(client, self.job.build(learned), learned, sample)
+        self._write(client, self.job.build(learned), learned, sample, damage)
+
+    def _find_damage(self, client: Client, record: Record) -> Damage | None:
+        with self.target.reading():
+            damage = find_damage(client, self.objects, self.reporter)
+        if not damage.faults:
+            return None
+        problem = f"{self.target} is not whole: {name_faults(damage.faults)}."
+        if not _can_continue(record):
+            raise InputError(
+                f"{problem} It was written by daskdeconv {record.version}, so {__version__} cannot mend it. "
+                f"{resuming.AFRESH}"
+            )
+        self.reporter.note(f"{problem} That is made again.")
+        return damage
 
     def _learn(self, client: Client) -> object:
         def learn() -> object:
@@ -155,7 +195,9 @@ class _Run:
         with client.as_current():
             return resuming.through_json(retry(learn))
 
-    def _write(self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None]) -> None:
+    def _write(
+        self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None], damage: Damage | None
+    ) -> None:
         widest = max(map(len, pixel_map.axes.values()), default=1)
         grid = self.resumed.grid if self.resumed else plan_blocks(self.cube, widest)
         contents = arrange(self.cube, pixel_map, grid, self.job.omit)
@@ -168,31 +210,68 @@ class _Run:
             sizes=dict(zip(map(str, self.cube.dims), grid.shape, strict=False)),
             block_shape=list(grid.block_shape),
             members=contents.members,
+            provenance=provenance_digest(plain(contents.groups[""].attrs)),
         )
+        record = replace(record, run_id=record.run_id or uuid.uuid4().hex[:16])
         writer = BlockWriter(self.objects, record, pixel_map, contents.arrays, contents.summarised)
         shared = client.submit(pickle.loads, _pickled(writer), key=f"writer-{uuid.uuid4().hex}")
         layout = contents.layout(complete=False)
-        preflight.check_target(client, self.target, self.reporter)
+        inventory = Inventory.of(self.objects, record, parse_metadata(layout[ROOT]))
+        is_replacing = self.found is not None and not self.resumed
+        preflight.check_target(client, self.target, self.reporter, must_delete=is_replacing)
 
-        with self._writing():
-            if not self.resumed:
-                claim(self.objects, record, self.found)
-            self.begun = True
-            publish(self.objects, layout)
-            finished = finished_blocks(self.objects, record)
+        with ExitStack() as stack:
+            with self._writing():
+                stack.enter_context(self.lease.held())
+                self._take_over(record)
+                if damage:
+                    finished, summary = self._what_is_left(client, inventory, contents, record, damage)
+                else:
+                    publish(self.objects, layout)
+                    finished = self._whole_blocks(client, inventory, finished_blocks(self.objects, record))
+                    summary = None
+            dispatcher = Dispatcher(client, shared, self.feeder, grid, self.reporter)
+            self._write_blocks(dispatcher, grid, finished)
+            with self._writing():
+                if contents.summarised and summary is None:
+                    summary = dispatcher.tally().as_dataset(pixel_map.coords["mz"])
+                writer.check_record()
+                publish(self.objects, contents.layout(complete=True, summary=summary))
+        tidy(self.objects, record)
+
+    def _take_over(self, record: Record) -> None:
+        now = read_record(self.objects)
+        if (now and now.encoded) != (self.found and self.found.encoded):
+            raise InputError(
+                f"Another run was at work on {self.target} while this one prepared. Run the same command again."
+            )
+        if self.resumed:
+            self.objects.write({RECORD: record.encoded})
+        else:
+            claim(self.objects, record, self.found)
+        self.begun = True
+
+    def _whole_blocks(self, client: Client, inventory: Inventory, written: set[int]) -> set[int]:
+        return written - damaged_blocks(client, replace(inventory, finished=written), self.reporter).keys()
+
+    def _what_is_left(
+        self, client: Client, inventory: Inventory, contents: StoreContents, record: Record, damage: Damage
+    ) -> tuple[set[int], xr.Dataset | None]:
+        """The blocks and the summary that a damaged store still has. Only all blocks can make the summary again."""
+        summary = whole_summary(self.objects, record) if contents.summarised else None
+        if contents.summarised and summary is None:
+            return set(), None
+        if damage.blocks is None:
+            return self._whole_blocks(client, inventory, set(inventory.blocks)), summary
+        return set(inventory.blocks) - damage.blocks, summary
+
+    def _write_blocks(self, dispatcher: Dispatcher, grid: BlockGrid, finished: set[int]) -> None:
         if finished:
             self.reporter.note(f"Resuming: {len(finished):,} of {len(grid):,} blocks are already written.")
-
-        dispatcher = Dispatcher(client, shared, self.feeder, grid, self.reporter)
         with self.reporter.counting(sum(map(grid.size, finished)), math.prod(grid.shape)):
             dispatcher.run(block for block in range(len(grid)) if block not in finished)
         if dispatcher.failures:
             raise blocks_failed(self.cube, grid, dispatcher.failures, self.redact)
-        with self._writing():
-            summary = dispatcher.tally().as_dataset(pixel_map.coords["mz"]) if contents.summarised else None
-            writer.check_record()
-            publish(self.objects, contents.layout(complete=True, summary=summary))
-        tidy(self.objects, record)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -201,7 +280,11 @@ class _Run:
         except (InputError, RunError):
             raise
         except Exception as error:
-            raise RunError(f"Cannot write to {self.target} ({Failure.of(error).cause}).") from None
+            raise RunError(f"Cannot write to {self.target} ({Failure.of(error).cause}).") from error
+
+
+def _can_continue(record: Record) -> bool:
+    return record.version == __version__ and record.format_version == FORMAT_VERSION
 
 
 def _pickled(writer: BlockWriter) -> bytes:

@@ -1,6 +1,7 @@
 """Runs against an S3 server on loopback."""
 
 import itertools
+import json
 import time
 from dataclasses import replace
 
@@ -118,3 +119,31 @@ def test_no_credential_reaches_the_store_a_message_or_a_log(s3, url, options, sh
         write(cube, url, job, storage_options=options, scheduler=shared_cluster.address, progress=True)
     shown = [str(raised.value), *capsys.readouterr(), (shared_cluster.folder / "log").read_text()]
     assert SECRET not in "".join(shown) + str(s3.files_of(url))
+
+
+@pytest.mark.parametrize("denied", ["*", "peaks/*"])
+def test_overwriting_is_refused_where_deleting_is_denied(denied, s3, options):
+    bucket = f"kept{next(NUMBERS)}"
+    s3.fs.makedirs(bucket)
+    rule = {"Effect": "Deny", "Principal": "*", "Action": "s3:DeleteObject"}
+    policy = {"Version": "2012-10-17", "Statement": [rule | {"Resource": f"arn:aws:s3:::{bucket}/r.zarr/{denied}"}]}
+    s3.fs.call_s3("put_bucket_policy", Bucket=bucket, Policy=json.dumps(policy))
+    cube = make_cube((2, 2))
+    url = f"s3://{bucket}/r.zarr"
+    first = write(cube, url, storage_options=options).compute()
+    with pytest.raises(InputError, match="deleting there is not allowed"):
+        write(cube, url, make_job(cube, threshold=1.0), storage_options=options, overwrite=True)
+    if denied == "*":
+        xr.testing.assert_identical(write(cube, url, storage_options=options).compute(), first)
+
+
+def test_a_lost_object_in_a_bucket_is_named_and_made_again(s3, url, options):
+    cube = make_cube((2, 2))
+    result = write(cube, url, storage_options=options)
+    whole = s3.files_of(url)
+    s3.fs.rm(f"{url}/peaks/c/0/0/0")
+    for use in (result.compute, lambda: describe_result(url, storage_options=options)):
+        with pytest.raises(InputError, match="peaks/c/0/0/0 is lost"):
+            use()
+    write(cube, url, storage_options=options)
+    assert s3.files_of(url) == whole

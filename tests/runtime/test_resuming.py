@@ -261,3 +261,11 @@ def test_a_block_reaches_the_disk_before_its_marker(cube, target, monkeypatch):
     monkeypatch.setattr(os, "fsync", note)
     write(cube, target)
     assert {path.stat().st_ino for path in target.rglob("*") if path.is_file()} <= set(synced)
+
+
+def test_markers_that_outlive_their_run_do_not_count_for_the_next(unfinished, cube, tmp_path, monkeypatch):
+    delete = store_objects.Objects._delete
+    with monkeypatch.context() as patch:
+        patch.setattr(store_objects.Objects, "_delete", lambda self, path: "blocks" in path[-6:] or delete(self, path))
+        write(cube, unfinished, make_job(cube, tmp_path), overwrite=True)
+    assert solved_pixels(tmp_path) == list(range(120))

@@ -12,11 +12,10 @@ from zarr.storage import MemoryStore
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import redact
 from daskdeconv.io.store.arrays import CHECKSUM, StoredArray
-from daskdeconv.io.store.record import COMPLETE, FORMAT, FORMAT_VERSION, RUN_GROUP
+from daskdeconv.io.store.record import COMPLETE, FORMAT, FORMAT_VERSION, ROOT, RUN_GROUP
 from daskdeconv.version import __version__
 
 SUMMARY = "summary"
-ROOT = "zarr.json"
 _ZSTD = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
 _SHUFFLED = {"name": "blosc", "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}}
 

@@ -72,12 +72,33 @@ class Objects:
         self.location.fs.invalidate_cache()
         try:
             paths = retry(lambda: self.location.fs.ls(self._path(folder), detail=False), self.retry_seconds)
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(name for path in paths if (name := posixpath.basename(path)))
 
+    def size(self, key: str) -> int | None:
+        """The bytes in an object, or None if there is none. A server that does not tell gives -1."""
+        self.location.fs.invalidate_cache()
+        try:
+            size = retry(lambda: self.location.fs.info(self._path(key)), self.retry_seconds).get("size")
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return -1 if size is None else size
+
+    def sizes(self) -> dict[str, int]:
+        """The bytes in every object, by its key. Empty where listing is impossible or not allowed."""
+        if "http" in self.location.fs.protocol:  # whose listings are only the links of a page
+            return {}
+        self.location.fs.invalidate_cache()
+        root = self.location.path.rstrip("/")
+        try:
+            listing = retry(lambda: self.location.fs.find(root, detail=True), self.retry_seconds)
+        except (PermissionError, NotImplementedError):
+            return {}
+        return {path.removeprefix(root).lstrip("/"): details.get("size", -1) for path, details in listing.items()}
+
     def delete(self, keys: Iterable[str]) -> None:
-        """Delete objects and folders, in order."""
+        """Delete objects and folders, in order. Raises `PermissionError` if any is still there."""
         for key in keys:
             with suppress(FileNotFoundError):
                 retry(partial(self._delete, self._path(key)), self.retry_seconds)
@@ -93,6 +114,9 @@ class Objects:
                 fs.rm_file(found)
         elif paths := fs.find(path):
             fs.rm(paths)
+        fs.invalidate_cache()
+        if left := fs.find(path):  # S3 answers a denied bulk delete with 200, and s3fs drops the errors in the answer
+            raise PermissionError(f"{self.location.at(left[0])} is still there after it was deleted")
         if not fs.async_impl:
             for folder in sorted(fs.find(path, withdirs=True), reverse=True):
                 fs.rmdir(folder)

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 from daskdeconv.errors import InputError
@@ -12,11 +14,15 @@ from daskdeconv.numerics.tiling import BlockGrid
 FORMAT_VERSION = 2
 FORMAT = "daskdeconv_format"
 COMPLETE = "daskdeconv_complete"
+ROOT = "zarr.json"
 
 # A group of its own, because xarray copies the root's attributes into stores that are the user's.
 RUN_GROUP = "daskdeconv"
 RECORD = f"{RUN_GROUP}/zarr.json"
 MARKERS = f"{RUN_GROUP}/blocks"
+
+_CHECKSUM = "checksum"
+_PROVENANCE = ("settings", "pipeline")
 
 
 @dataclass(frozen=True)
@@ -32,53 +38,81 @@ class Record:
     block_shape: list[int]
     members: list[str]  # the arrays and groups at the root, which are all that overwriting deletes
     discarded: bool = False  # true while it deletes them
+    provenance: str = ""  # the `provenance_digest` of the root
+    run_id: str = ""  # new for each fresh start, and empty again once the store is complete
     format_version: int = FORMAT_VERSION
 
     @property
     def grid(self) -> BlockGrid:
         return BlockGrid(tuple(self.sizes.values()), tuple(self.block_shape))
 
-    def encode(self) -> bytes:
+    @property
+    def is_sealed(self) -> bool:
+        """Whether the run is known to have finished, even if the root is lost."""
+        return self.format_version > 1 and not self.run_id and not self.discarded
+
+    @cached_property
+    def encoded(self) -> bytes:
         attributes = {FORMAT: self.format_version, **asdict(self), "sizes": list(self.sizes.items())}
         del attributes["format_version"]
+        if self.format_version == 1:
+            del attributes["provenance"], attributes["run_id"]
+        else:
+            attributes[_CHECKSUM] = _digest(attributes)
         return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=1).encode()
-
-    @property
-    def digest(self) -> str:
-        return hashlib.sha256(self.encode()).hexdigest()[:16]
 
     @property
     def markers(self) -> str:
         """The folder of this run's markers. Those of a run that it replaced can never be taken for them."""
-        return f"{MARKERS}/{self.digest}"
+        if self.format_version == 1:
+            return f"{MARKERS}/{hashlib.sha256(self.encoded).hexdigest()[:16]}"
+        return f"{MARKERS}/{self.run_id}"
 
 
-def _attributes(document: bytes | None) -> dict[str, Any]:
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def provenance_digest(attrs: Mapping[str, Any]) -> str:
+    """Of the root's attributes that say how its values were made. zarr has no checksum for metadata."""
+    return _digest([attrs.get(name) for name in _PROVENANCE])
+
+
+def parse_metadata(content: bytes | None) -> dict[str, Any]:
+    """The content of a zarr.json, or nothing if it is lost or unreadable."""
     try:
-        return dict(json.loads(document or b"")["attributes"])
+        document = dict(json.loads(content or b""))
+        return document | {"attributes": dict(document["attributes"])}
     except (ValueError, KeyError, TypeError):
         return {}
 
 
+def root_attributes(objects: Objects) -> dict[str, Any]:
+    """The attributes of the root group, which is the last object of a layout. Empty if there is none."""
+    return parse_metadata(objects.read(ROOT)).get("attributes", {})
+
+
 def read_record(objects: Objects) -> Record | None:
     """The record, or None if this package did not write the store."""
-    attributes = _attributes(objects.read(RECORD))
+    content = objects.read(RECORD)
+    attributes = parse_metadata(content).get("attributes", {})
+    damaged = InputError(f"{objects.location / RECORD} is damaged. Copy it again, or delete the store and run again.")
     if FORMAT not in attributes:
+        if content is not None and FORMAT in root_attributes(objects):
+            raise damaged
         return None
-    if (found := attributes.pop(FORMAT)) not in range(1, FORMAT_VERSION + 1):
+    if (found := attributes[FORMAT]) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{objects.location} has the store format {found!r}, and this version knows only up to {FORMAT_VERSION}. "
             "Upgrade daskdeconv."
         )
+    checksum = attributes.pop(_CHECKSUM, None)
+    if checksum != (_digest(attributes) if found > 1 else None):
+        raise damaged
     try:
-        return Record(sizes=dict(attributes.pop("sizes")), format_version=found, **attributes)
+        return Record(sizes=dict(attributes.pop("sizes")), format_version=attributes.pop(FORMAT), **attributes)
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{objects.location / RECORD} is damaged. Delete the store, and run again.") from None
-
-
-def root_attributes(objects: Objects) -> dict[str, Any]:
-    """The attributes of the root group, which is the last object of a layout. Empty if there is none."""
-    return _attributes(objects.read("zarr.json"))
+        raise damaged from None
 
 
 def finished_blocks(objects: Objects, record: Record) -> set[int]:

@@ -21,7 +21,7 @@ from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.limits import MAX_CHUNK_BYTES, MAX_PIXELS, check_channels, check_cube
 from daskdeconv.io.spectra import Notes
 from daskdeconv.io.store.layout import plain
-from daskdeconv.io.store.reading import describe_result, is_result
+from daskdeconv.io.store.reading import cube_inventory, describe_result, is_result
 from daskdeconv.io.store.record import COMPLETE
 from daskdeconv.numerics.tiling import block_shape
 
@@ -41,6 +41,7 @@ class ZarrCube(NamedTuple):
 def open_zarr_cube(store: Location, variable: str | None, mz_dim: str | None, *, outline: bool) -> ZarrCube:
     with _explaining_damage(store):
         group = _open_group(store)
+        inventory = cube_inventory(store)
         arrays = dict(sorted(group.arrays()))
         name = _choose_variable(arrays, variable, mz_dim, store)
         axis = _choose_axis(arrays, name, mz_dim, store)
@@ -56,22 +57,23 @@ def open_zarr_cube(store: Location, variable: str | None, mz_dim: str | None, *,
         chunks, chunk_notes = _chunks(array, dims, store)
         token = digest(store.url, name, fingerprint, chunks)
         meta = np.empty((0,) * array.ndim, array.dtype)
-        data = da.from_array(_Stored(array, store), chunks, name=f"read-{token}", meta=meta)
+        guarded = inventory.guarded(name, array) if inventory else array
+        data = da.from_array(_Stored(guarded, store), chunks, name=f"read-{token}", meta=meta)
         cube = _decoded(xr.Variable(dims, data, _attributes(array)), decode_times=False).transpose(..., "mz")
     attrs = {"name": store.stem, **group.attrs, **cube.attrs, "source_fingerprint": fingerprint}
     attrs = {key: value for key, value in plain(attrs).items() if not key.startswith("daskdeconv_")}
     named = xr.DataArray(cube.data, coords, cube.dims, "intensity", attrs)
-    return ZarrCube(named, partial(_sample, array, dims, store), dim_notes + chunk_notes)
+    return ZarrCube(named, partial(_sample, array, guarded, dims, store), dim_notes + chunk_notes)
 
 
-def _sample(array: zarr.Array, dims: tuple[str, ...], store: Location) -> np.ndarray:
+def _sample(array: zarr.Array, values: Any, dims: tuple[str, ...], store: Location) -> np.ndarray:
     """Some spectra from the middle of the cube, which are mostly in one chunk."""
     key = [
         slice(None) if dim == "mz" else slice(size // 2, size // 2 + 2)
         for dim, size in zip(dims, array.shape, strict=True)
     ]
     with _explaining_damage(store):
-        part = _decoded(xr.Variable(dims, array[tuple(key)], _attributes(array)), decode_times=False)
+        part = _decoded(xr.Variable(dims, values[tuple(key)], _attributes(array)), decode_times=False)
         return part.transpose(..., "mz").values.reshape(-1, part.sizes["mz"])
 
 
