@@ -164,7 +164,7 @@ def _export_imzml(content: xr.Dataset | xr.DataArray, target: Location) -> None:
     _refuse_to_replace(binary, unless=lambda _: replaces_an_export)
     spectra = peak_lists(content) if isinstance(content, xr.Dataset) else feature_lists(content)
     with written_whole(binary, target) as drafts, drafts[0].open("wb") as ibd, drafts[1].open("wb") as xml:
-        write_centroid_imzml(xml, ibd, spectra, content.attrs)
+        write_centroid_imzml(xml, ibd, spectra, content.attrs, content.coords)
 
 
 def _refuse_to_replace(file: Location, *, unless: Callable[[bytes], bool]) -> bool:

@@ -64,7 +64,7 @@ class SpectrumResampler:
         self._spacing = spacing[self._coarse]
 
     def __call__(self, mz: np.ndarray, intensity: np.ndarray, *, stripped: bool = False) -> np.ndarray:
-        """A spectrum on the new axis. One that is `stripped` lacks its zeros, but for one on each side of a gap."""
+        """A spectrum on the new axis. One that is `stripped` lacks its zeros, but for those beside its points."""
         new_mz = self._new_mz
         values = np.interp(new_mz, mz, intensity)
         # An axis that was typed or rounded may overshoot the spectrum's ends by a hair.
@@ -76,8 +76,10 @@ class SpectrumResampler:
         centres = new_mz[self._coarse]
         reach = self._reach if stripped else _two_sided(self._reach, mz, centres)
         rows, channels, areas = _triangles(mz, centres, reach)
-        # The zeros that were stripped fill the rest of the triangle, whose whole area is its reach.
-        totals = reach if stripped else np.bincount(rows, areas, len(centres))
+        totals = np.bincount(rows, areas, len(centres))
+        if stripped:  # beside a zero, more zeros fill the rest of the triangle, whose whole area is its reach
+            has_zero = np.bincount(rows, intensity[channels] == 0, len(centres)) > 0
+            totals = np.where(has_zero, reach, totals)
         averaged = (reach > _COARSER * self._spacing) & (totals > 0)
         sums = np.bincount(rows, areas * intensity[channels], len(centres))
         values[self._coarse[averaged]] = sums[averaged] / totals[averaged]

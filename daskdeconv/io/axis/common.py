@@ -45,7 +45,7 @@ def given_axis(mz: np.ndarray, sample: Sequence[RawSpectrum], *, centroid: bool)
         return CommonAxis(mz, "binned", given=True)
     union = np.unique(np.concatenate(axes))
     on_grid = _share_grid(axes, union) and is_lattice(union)
-    spacing = Spacing.of_grid(union) if on_grid else Spacing.of_axes(axes)
+    spacing = Spacing.of_sparse_axes(axes) or (Spacing.of_grid(union) if on_grid else Spacing.of_axes(axes))
     stripped = _stripped(sample, spacing)
     notes: Notes = ()
     if not stripped and max(start - mz[0], mz[-1] - stop) > 1e-7 * abs(stop):
@@ -78,9 +78,10 @@ def common_axis(
         return shared_axis(sample, centroid=centroid)
 
     limit = MAX_CENTROIDS if centroid else MAX_CHANNELS
-    separate = centroid or are_scattered(sample)
     sampled = np.unique(np.concatenate(axes))
-    wants_union = (separate or _share_grid(axes, sampled)) and len(sampled) <= limit
+    drifting = not centroid and _drift_apart(axes, sampled)
+    separate = centroid or (are_scattered(sample) and not drifting)
+    wants_union = not drifting and (separate or _share_grid(axes, sampled)) and len(sampled) <= limit
     census = AxisCensus(_ends(axes), sampled if wants_union else None, _alike(axes))
     if len(sample) < len(source.spectra):
         if survey or (source.lengths is not None and source.lengths.sum() <= SAMPLE_POINTS):
@@ -111,6 +112,12 @@ def _axis_for(census: AxisCensus, sample: Sequence[RawSpectrum], *, centroid: bo
 
 def _ends(axes: Sequence[np.ndarray]) -> np.ndarray:
     return np.array([(axis[0], axis[-1]) for axis in axes])
+
+
+def _drift_apart(axes: Sequence[np.ndarray], union: np.ndarray) -> bool:
+    """Whether sparse axes each lie on a grid, but not on the same one."""
+    spacing = Spacing.of_sparse_axes(axes)
+    return spacing is not None and not spacing.fits(union)
 
 
 def _stripped_from(union: np.ndarray, sample: Sequence[RawSpectrum]) -> bool:

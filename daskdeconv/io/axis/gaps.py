@@ -22,7 +22,7 @@ def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
         return None
     if not is_lattice(mz):
         return None
-    spacing = Spacing.of_grid(mz)
+    spacing = Spacing.of_sparse_axes([mz]) or Spacing.of_grid(mz)
     gaps = spacing.gaps(mz)
     is_long = np.diff(mz)[gaps] > SHORT_GAP_STEPS * spacing.at(mz[gaps])
     if not is_long.any():

@@ -77,4 +77,7 @@ class CommonAxis:
             where = np.repeat(gaps + 1, 2)
             mz = np.insert(mz, where, zeros.ravel())
             intensity = np.insert(intensity, where, 0)
+        if self.stripped:
+            mz = np.r_[mz[0] - self.spacing.at(mz[:1]), mz, mz[-1] + self.spacing.at(mz[-1:])]
+            intensity = np.pad(intensity, 1)
         return self._resampler(mz, intensity, stripped=self.stripped)

@@ -9,6 +9,9 @@ from daskdeconv.io.limits import check_channels
 
 RUN_STEPS = 4
 KNOTS = 256
+CHANCE_REPEATS = 14
+POWERS = (0, 0.5, 1, 1.5, 2)  # even, time of flight, constant ppm, Orbitrap and cyclotron
+MAX_MULTIPLE = 12.5  # of the step, past which its error would hide whether a distance is a whole number of them
 
 
 def even_pairs(steps: np.ndarray, tolerance: float = 0.1) -> np.ndarray:
@@ -48,6 +51,7 @@ class Spacing(NamedTuple):
     log_step: np.ndarray
     power: float  # by which it goes on beyond the knots
     slack: float  # a step this many times too long is a gap
+    is_exact: bool = False  # every spectrum has this step, so even a run of longer ones is a run of gaps
 
     @classmethod
     def of_grid(cls, grid: np.ndarray) -> "Spacing":
@@ -59,8 +63,31 @@ class Spacing(NamedTuple):
         return cls(*_knots(_midpoints(grid)[single], steps[single]), 1.5)
 
     @classmethod
+    def of_sparse_axes(cls, axes: Sequence[np.ndarray]) -> "Spacing | None":
+        """The spacing of axes that lack many channels, if their steps are whole multiples of one analyser's.
+
+        Only the steps within an axis count, so each may have drifted.
+        """
+        steps = np.concatenate([np.diff(axis) for axis in axes])
+        if len(steps) < 8:
+            return None
+        where = _log(np.concatenate([_midpoints(axis) for axis in axes]))
+        scale, power = _best_power_law(steps, where)
+        multiples = steps / (scale * np.exp(power * where))
+        if np.mean(multiples > 2.5) < 0.05 or not _are_whole(multiples):
+            return None
+        # Chance never repeats one gap this often. An axis that is coarser, in whole or in part, does.
+        repeats = even_pairs(steps) & (multiples[1:] > 1.5)
+        if (np.convolve(repeats, np.ones(CHANCE_REPEATS, int)) == CHANCE_REPEATS).any():
+            return None
+        ends = np.array([where.min(), where.max()])
+        return cls(ends, np.log(scale) + power * ends, power, 1.5, is_exact=True)
+
+    @classmethod
     def of_axes(cls, axes: Sequence[np.ndarray]) -> "Spacing":
         """The typical spacing of unrelated axes, of which one at least has two points."""
+        if sparse := cls.of_sparse_axes(axes):
+            return sparse
         each = [np.diff(axis) for axis in axes]
         steps = np.concatenate(each)
         midpoints = np.concatenate([_midpoints(axis) for axis in axes])
@@ -75,10 +102,15 @@ class Spacing(NamedTuple):
         beyond = where - np.clip(where, self.log_mz[0], self.log_mz[-1])
         return np.exp(np.interp(where, self.log_mz, self.log_step) + self.power * beyond)
 
+    def fits(self, mz: np.ndarray) -> bool:
+        """Whether all of `mz` lies on one grid of this spacing."""
+        multiples = np.diff(mz) / self.at(_midpoints(mz))
+        return multiples.min() > 0.5 and _are_whole(multiples)
+
     def gaps(self, mz: np.ndarray) -> np.ndarray:
         """The steps of `mz` in which channels are missing, by index."""
         steps = np.diff(mz)
-        suspects = np.flatnonzero(~in_runs(steps))
+        suspects = np.arange(len(steps)) if self.is_exact else np.flatnonzero(~in_runs(steps))
         return suspects[steps[suspects] > self.slack * self.at(mz[suspects] + steps[suspects] / 2)]
 
     def filled(self, mz: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
@@ -98,6 +130,23 @@ class Spacing(NamedTuple):
         rank = np.arange(1, len(gap) + 1) - (np.cumsum(missing) - missing)[gap]
         added = np.interp(left[gap] + (right - left)[gap] * rank / (missing[gap] + 1), count, fine)
         return np.union1d(mz, added)
+
+
+def _best_power_law(steps: np.ndarray, log_mz: np.ndarray) -> tuple[float, float]:
+    """The scale and power of m/z by which the shortest steps are most nearly whole multiples of one."""
+    fits = []
+    for power in POWERS:
+        scaled = steps / np.exp(power * log_mz)
+        scale = scaled[scaled < 1.4 * scaled.min()].mean()
+        multiples = scaled[scaled < MAX_MULTIPLE * scale] / scale
+        # Each whole multiple speaks for the law, and each other against it.
+        fits.append((np.cos(2 * np.pi * multiples).sum(), float(scale), power))
+    return max(fits)[1:]
+
+
+def _are_whole(multiples: np.ndarray) -> bool:
+    short = multiples[multiples < MAX_MULTIPLE]
+    return len(short) >= 5 and bool(np.mean(np.abs(short - np.rint(short)) < 0.12) > 0.9)
 
 
 def _midpoints(mz: np.ndarray) -> np.ndarray:

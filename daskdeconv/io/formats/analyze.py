@@ -76,9 +76,16 @@ def open_analyze(file: Location) -> IndexedSource:
         details = {each: each.fs.info(each.path) for each in files}
         check_grid(header.shape, math.prod(header.shape), files[0])
         channels, mz_dtype = _channels(header, *files[1:])
+        has_stale_end = _has_stale_end(files[1], mz_dtype, header.channels, channels)
 
     notes: Notes = ()
-    if header.channels != channels % 2**16:  # the header has only 16 bits for it
+    if has_stale_end:
+        channels = header.channels
+        notes = (
+            f"The m/z values in {files[1].name} start again after the {channels:,} channels that the header gives. "
+            "The rest of it and of the image is taken as left over from an earlier, larger export, and is not read.",
+        )
+    elif header.channels != channels % 2**16:  # the header has only 16 bits for it
         notes = (f"The header gives {header.channels:,} channels. The other two files hold {channels:,}, as is read.",)
     sizes = dict(zip("zyx", header.shape, strict=True))
     pixels = np.arange(math.prod(header.shape))
@@ -108,6 +115,15 @@ def _read_header(file: Location) -> _Header:
         raise InputError(f"{file} gives an image of {x} x {y} pixels, so it is empty. Export it again.")
     depth = max(z, 1) if rank > 3 else 1
     return _Header(order, channels, (depth, y, x), np.dtype(order + _TYPES[code]))
+
+
+def _has_stale_end(axis: Location, dtype: np.dtype, stated: int, held: int) -> bool:
+    """Whether the files were written over longer ones without being cut, which the axis shows by falling back."""
+    if not 2 <= stated < held:
+        return False
+    [content] = read_ranges(axis, np.array([0]), np.array([(stated + 1) * dtype.itemsize]))
+    mz = np.frombuffer(content, dtype)
+    return bool((mz[1:-1] > mz[:-2]).all() and mz[-1] <= mz[-2])
 
 
 def _channels(header: _Header, axis: Location, image: Location) -> tuple[int, np.dtype]:
