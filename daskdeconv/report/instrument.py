@@ -16,7 +16,8 @@ _PROFILES = 40
 _WIDTHS = 600
 _WINDOW = (2.0, 4.0)  # the most that is drawn to the left and to the right of an apex, in FWHM
 _NEIGHBOUR = 0.25  # of a peak's height. Lower ones stay in the picture, since they may stand for a wrong shape.
-_STRONG = 0.1  # of a spectrum's tallest peak
+_CLEAR = 30  # times the residual. A peak under that would draw mostly noise,
+_STRONG = 0.4  # unless it has this share of the clearest.
 
 
 def draw_instrument(
@@ -49,34 +50,40 @@ def _draw_widths(axes: Axes, fits: Sequence[Fit], mz: np.ndarray, settings: Sett
 
 def _draw_shape(axes: Axes, fits: Sequence[Fit], mz: np.ndarray, shape: Shape) -> None:
     left, right = np.clip(reach(shape), 1.5, _WINDOW)
-    offsets, heights = measured_profiles(fits, mz, left, right)
+    offsets, heights = _profiles(fits, mz, left, right)
     along = np.linspace(-left, right, 400)
     axes.plot(offsets, heights, ".", color=COLOURS["residual"], markersize=3, alpha=0.5, label="strong peaks")
     axes.plot(along, shape_values(shape, along), color=COLOURS["fit"], linewidth=1.4, label="shape")
     axes.set_xlim(-left, right)
-    axes.set_ylim(-0.1, 1.25)
+    axes.set_ylim(-0.15, 1.4)
     _label(axes, "Peak shape", "distance from the apex, in FWHM", "share of the height")
 
 
-def measured_profiles(fits: Sequence[Fit], mz: np.ndarray, left: float, right: float) -> tuple[np.ndarray, np.ndarray]:
-    """The data above the baseline around strong peaks, scaled to their height and width, up to any tall neighbour."""
+def _profiles(fits: Sequence[Fit], mz: np.ndarray, left: float, right: float) -> tuple[np.ndarray, np.ndarray]:
+    """The data above the baseline around the clearest peaks, scaled to their height and width."""
+    candidates = []
+    for fit in fits:
+        if "residual" in fit.curves:
+            scatter = np.sqrt(np.nanmean(fit.curves["residual"] ** 2)) or 1
+            tallest = np.argsort(-fit.peak_height)[:_PROFILES]
+            candidates += [(fit.peak_height[peak] / scatter, fit, peak) for peak in tallest]
+    candidates.sort(key=lambda candidate: -candidate[0])
+
     offsets = [np.empty(0)]
     heights = [np.empty(0)]
-    for fit in fits:
-        if "data" not in fit.curves:
-            continue
-        signal = fit.curves["data"] - fit.curves.get("baseline", 0)
-        strong = np.argsort(-fit.peak_height)[: -(-_PROFILES // len(fits))]
-        for peak in strong[fit.peak_height[strong] >= _STRONG * fit.peak_height.max(initial=0)]:
-            apex = fit.peak_mz[peak]
-            width = fit.peak_fwhm[peak]
-            others = (fit.peak_mz[fit.peak_height > _NEIGHBOUR * fit.peak_height[peak]] - apex) / width
-            low = max(-left, others[others < 0].max(initial=-np.inf) + right / 2 + 0.5)
-            high = min(right, others[others > 0].min(initial=np.inf) - left / 2 - 0.5)
-            if low < 0 < high:
-                window = slice(*np.searchsorted(mz, [apex + low * width, apex + high * width]))
-                offsets.append((mz[window] - apex) / width)
-                heights.append(signal[window] / fit.peak_height[peak])
+    for clarity, fit, peak in candidates[:_PROFILES]:
+        if clarity < min(_CLEAR, _STRONG * candidates[0][0]):
+            break
+        apex = fit.peak_mz[peak]
+        width = fit.peak_fwhm[peak]
+        others = (fit.peak_mz[fit.peak_height > _NEIGHBOUR * fit.peak_height[peak]] - apex) / width
+        # It ends where a tall neighbour begins.
+        low = max(-left, others[others < 0].max(initial=-np.inf) + right / 2 + 0.5)
+        high = min(right, others[others > 0].min(initial=np.inf) - left / 2 - 0.5)
+        if low < 0 < high:
+            window = slice(*np.searchsorted(mz, [apex + low * width, apex + high * width]))
+            offsets.append((mz[window] - apex) / width)
+            heights.append((fit.curves["data"] - fit.curves.get("baseline", 0))[window] / fit.peak_height[peak])
     return np.concatenate(offsets), np.concatenate(heights)
 
 
