@@ -1,7 +1,7 @@
 """Steps that change the m/z axis, or move the spectra along it."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Never, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,13 +24,27 @@ def _take(channels: slice, spectra: np.ndarray) -> np.ndarray:
 
 
 class Crop(Step):
-    """Keep the channels from m/z `low` to `high`, both included. Either may be left open."""
+    """Keep the channels in a range of m/z.
+
+    Parameters
+    ----------
+    low, high
+        The ends of the range, both included. Either may be left open.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> cube = xr.DataArray([[1.0, 2.0, 3.0, 4.0]], {"mz": [100, 101, 102, 103]}, ("x", "mz"))
+    >>> Pipeline(steps.Crop(low=102))(cube).values
+    array([[3., 4.]])
+    """
 
     _keyword = "crop"
     low: float | None = Field(default=None, description="The lowest m/z that is kept.")
     high: float | None = Field(default=None, description="The highest m/z that is kept.")
 
-    def __init__(self, low: float | None = None, high: float | None = None, **unknown: Any) -> None:
+    def __init__(self, low: float | None = None, high: float | None = None, **unknown: Never) -> None:
         super().__init__(low=low, high=high, **unknown)
 
     @model_validator(mode="after")
@@ -51,6 +65,21 @@ class Resample(Step):
     """Put the spectra on another axis: the given `mz`, or one with a constant `spacing` in m/z or in `ppm`.
 
     It interpolates linearly. Where the new axis is coarser it averages, so that no peak falls between channels.
+
+    Parameters
+    ----------
+    mz
+        The new axis, within the range of the old one.
+    spacing, ppm
+        The distance between the new channels, in m/z or in ppm. Slides with different ranges get the same channels.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> cube = xr.DataArray([[1.0, 2.0, 3.0]], {"mz": [100, 101, 102]}, ("x", "mz"))
+    >>> Pipeline(steps.Resample(spacing=0.5))(cube)["mz"].values
+    array([100. , 100.5, 101. , 101.5, 102. ])
     """
 
     _keyword = "resample"
@@ -60,8 +89,10 @@ class Resample(Step):
     spacing: Positive | None = Field(default=None, description="The distance between the new channels in m/z, above 0.")
     ppm: Positive | None = Field(default=None, description="The distance between the new channels in ppm, above 0.")
 
-    def __init__(self, mz: ArrayLike | None = None, **options: Any) -> None:
-        super().__init__(mz=mz, **options)
+    def __init__(
+        self, mz: ArrayLike | None = None, *, spacing: float | None = None, ppm: float | None = None, **unknown: Never
+    ) -> None:
+        super().__init__(mz=mz, spacing=spacing, ppm=ppm, **unknown)
 
     @model_validator(mode="after")
     def _check_axis(self) -> Self:
@@ -104,6 +135,16 @@ class Align(Step):
         The largest drift that is looked for, in peak widths.
     fwhm
         The peak width, as in `Settings`. Estimated by default.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from daskdeconv import Pipeline, steps
+    >>> mz = np.linspace(490, 510, 401)
+    >>> drifted = 100 * np.exp2(-4 * ((mz - [[499.7], [500.4]]) / 0.5) ** 2)
+    >>> cube = xr.DataArray(drifted + np.random.default_rng(0).normal(5, 0.1, (2, 401)), {"mz": mz}, ("x", "mz"))
+    >>> Pipeline(steps.Align(mz=[500], fwhm=0.5))(cube).idxmax("mz").values
+    array([500., 500.])
     """
 
     _keyword = "align"
@@ -117,8 +158,10 @@ class Align(Step):
         default=None, description=Settings.model_fields["fwhm"].description
     )
 
-    def __init__(self, mz: ArrayLike | None = None, **options: Any) -> None:
-        super().__init__(mz=mz, **options)
+    def __init__(
+        self, mz: ArrayLike | None = None, *, max_shift: float = 3.0, fwhm: ArrayLike | None = None, **unknown: Never
+    ) -> None:
+        super().__init__(mz=mz, max_shift=max_shift, fwhm=fwhm, **unknown)
 
     def _learn(self, spectra: StepInput) -> Learned:
         mz, settings = spectra.mz, spectra.estimate(Settings(fwhm=self.fwhm))
