@@ -49,6 +49,14 @@ def test_overlapping_lipids_are_taken_apart_in_every_pixel(seed, widths_are_know
     assert np.allclose(found.transpose("feature", ...), truth[mz.argsort()], rtol=0.03, atol=25)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_compound_is_one_although_noise_hides_much_of_its_picture(seed):
+    truth = 300 + pictures(1, seed) / pictures(1, seed).std() * 100
+    images, mz = images_of(LIPIDS[:1], truth, noise=45, seed=seed)
+    assert np.corrcoef(images[..., 0].values.flat, images[..., 1].values.flat)[0, 1] < 0.55
+    assert deisotope(images[..., :3], kind="lipid")["mz"].values == pytest.approx(mz)
+
+
 def test_a_weak_compound_is_found_under_an_isotope_by_its_picture_alone():
     truth = pictures(2)
     truth[1] = 0

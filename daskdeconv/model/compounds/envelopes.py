@@ -24,6 +24,7 @@ _MOST_TOLERANCE = 0.2  # of the spacing of the isotopes
 _FAINT = 0.2  # a peak under this share of another may have gone undetected, and is poor evidence if it has not
 _LEAST_RATIO = 0.5  # measured over predicted: detectors with a threshold lose much of a weak isotope
 _SAME_CORRELATION = 0.6
+_NOISY_CORRELATION = 0.3  # enough if the heights are right too, since noise hides a faint picture
 _SAME_MISFIT = 0.15  # an even image correlates with nothing, but is still a multiple of its isotope's
 _MOST_SHORTFALL = 0.05
 _PATTERN_ERROR = 0.3  # of an isotope: a class gives the composition only roughly
@@ -137,7 +138,20 @@ def _has_isotope(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> boo
         return False  # anything fits under a much stronger neighbour
     if _is_same_picture(predicted, measured):
         return bool(measured @ predicted >= _LEAST_RATIO * (predicted @ predicted))
+    if _differs_by_noise(predicted, measured):
+        return True
     return bool(np.maximum(predicted - measured, 0).sum() <= _MOST_SHORTFALL * predicted.sum())
+
+
+def _differs_by_noise(predicted: np.ndarray, measured: np.ndarray) -> bool:
+    """Whether two images have the same mean and some likeness, and their difference has no picture."""
+    if abs(measured.sum() / predicted.sum() - 1) > _PATTERN_ERROR:
+        return False
+    by_chance = _NOISE_MULTIPLE / math.sqrt(len(measured))
+    if _correlation(predicted, measured) <= max(_NOISY_CORRELATION, by_chance):
+        return False
+    difference = measured - predicted
+    return _correlation(difference[1:], difference[:-1]) < by_chance  # a sample holds runs of neighbours
 
 
 def _explained_signal(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> float:
@@ -159,9 +173,13 @@ def _is_same_picture(one: np.ndarray, other: np.ndarray) -> bool:
         return False
     if _unlike(other, one) <= _SAME_MISFIT * math.sqrt(other @ other / len(other)):
         return True
+    return _correlation(one, other) > _SAME_CORRELATION
+
+
+def _correlation(one: np.ndarray, other: np.ndarray) -> float:
     one = one - one.mean()
     other = other - other.mean()
-    return bool(one @ other > _SAME_CORRELATION * np.linalg.norm(one) * np.linalg.norm(other))
+    return float(one @ other / (math.sqrt((one @ one) * (other @ other)) or 1))
 
 
 def _slack(image: np.ndarray, envelope: Envelope, left: np.ndarray) -> np.ndarray:
