@@ -1,5 +1,6 @@
 """The joint fit, mapped over a cube."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -8,7 +9,7 @@ import xarray as xr
 
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.mapping import PixelMap, map_pixels
-from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, as_outputs
+from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, as_outputs
 from daskdeconv.cube.sampling import sample_spectra
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
@@ -19,13 +20,16 @@ from daskdeconv.version import __version__
 
 
 def _fit(mz: np.ndarray, settings: Settings, table_length: int, spectra: np.ndarray) -> dict[str, Any]:
-    return as_outputs(fit_spectra(spectra, mz, settings), mz, table_length)
+    return as_outputs(fit_spectra(spectra, mz, settings), mz, settings, table_length)
 
 
 def deconvolution_map(mz: np.ndarray, settings: Settings, *, cubes: bool = True) -> PixelMap:
     """The fit with resolved settings, as a function of pixels."""
     attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
-    outputs = (PEAK_CUBES | {"baseline": BASELINE} if cubes else {}) | DIAGNOSTICS | TABLE
+    outputs = DIAGNOSTICS | TABLE
+    if cubes:
+        baseline = replace(BASELINE, compression="sparse") if settings.zero_baseline else BASELINE
+        outputs = PEAK_CUBES | {"baseline": baseline} | DIAGNOSTICS | TABLE_BESIDE_CUBES
     length = most_peaks(mz, settings)
     return PixelMap(partial(_fit, mz, settings, length), outputs, {"mz": mz, PEAK: range(length)}, attrs)
 
@@ -98,9 +102,10 @@ def deconvolve(
     Returns
     -------
     xarray.Dataset
-        Per channel: ``peaks``, ``peak_offset``, ``peak_snr`` and ``baseline``, with a rising ``mz`` as their last
-        dimension. Per pixel: ``status``, ``n_peaks``, ``noise``, ``residual_rms``, ``kkt_residual`` and ``misfit``.
-        Along the dimension ``peak``: the variables ``table_mz``, ``table_height`` and so on, which `peak_table` lists.
+        Per channel, with a rising ``mz`` as the last dimension: ``baseline``, and at each peak's nearest channel its
+        height in ``peaks``, with ``peak_offset``, ``peak_snr``, ``peak_fwhm``, ``peak_tail``, ``peak_mz_error`` and
+        ``peak_area_error``. Per pixel: ``status``, ``n_peaks``, ``noise``, ``residual_rms``, ``kkt_residual`` and
+        ``misfit``.
 
     Examples
     --------

@@ -72,7 +72,7 @@ def heights_map(mz: np.ndarray, settings: Settings, features: np.ndarray) -> Pix
 def with_group_coords(mapped: xr.Dataset, pixel_map: PixelMap) -> xr.Dataset:
     """Give each kind of image its coordinates. Several dimensions have an m/z, so each is named as ``feature_mz``."""
     for output in pixel_map.outputs.values():
-        if output.group and output.dim:
+        if output.group and output.dim and not output.stored_only:
             own = {f"{output.dim}_mz" if name == "mz" else name: values for name, values in output.group.coords.items()}
             mapped = mapped.drop_vars(output.dim, errors="ignore")
             mapped = mapped.assign_coords({name: (output.dim, values) for name, values in own.items()})

@@ -37,6 +37,7 @@ class Output:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     group: Group | None = None
     compression: Literal["smooth", "sparse", "padded"] = "smooth"  # what the rows are like: see `StoredArray`
+    stored_only: bool = False  # a lazy result leaves it out
     written_last: bool = False  # so that a pixel which has this value has all the others
 
 
@@ -103,6 +104,8 @@ def map_pixels(cube: xr.DataArray, pixel_map: PixelMap) -> xr.Dataset:
 
     variables = {}
     for name, output in pixel_map.outputs.items():
+        if output.stored_only:
+            continue
         dims = (*pixel_dims, output.dim) if output.dim else pixel_dims
         chunks = (*spectra.chunks[:-1], (len(pixel_map.axes[output.dim]) if output.dim else 1,))
         meta = np.empty((0,) * cube.ndim, output.dtype)

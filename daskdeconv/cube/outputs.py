@@ -1,13 +1,17 @@
 """The variables of a result, and how the fits of a block fill them."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from daskdeconv.cube.mapping import Output
+from daskdeconv.cube.mapping import Group, Output
 from daskdeconv.errors import InputError
 from daskdeconv.model.result import Fits, Status
+from daskdeconv.model.shapes import fwhm_at, peak_areas
 from daskdeconv.numerics.entries import Entries
+from daskdeconv.settings import Settings
 
 PEAK = "peak"  # the dimension of the table
 
@@ -33,6 +37,10 @@ PEAK_CUBES = {
     "peaks": _cube("peak height, at the channel nearest to the apex"),
     "peak_offset": _cube("m/z of the apex minus m/z of the channel"),
     "peak_snr": _cube("peak height over the noise on it"),
+    "peak_fwhm": _cube("the peak's own full width at half maximum, in m/z"),
+    "peak_tail": _cube("size of the peak's exponential tail, over that of the instrument's shape"),
+    "peak_mz_error": _cube("standard error of the apex"),
+    "peak_area_error": _cube("standard error of the area"),
 }
 BASELINE = Output("float32", attrs={"long_name": "baseline"})
 DIAGNOSTICS = {
@@ -56,6 +64,18 @@ TABLE = {
     "table_area_error": _column("standard error of the area"),
     "table_channel_mz": _column("m/z of the channel nearest to the apex", "float64"),
 }
+# Beside the cubes, a new dimension would break every program that names all those of a result.
+TABLE_GROUP = Group("table", PEAK, {})
+TABLE_BESIDE_CUBES = {name: replace(output, group=TABLE_GROUP, stored_only=True) for name, output in TABLE.items()}
+
+
+def own_areas(
+    settings: Settings, apex: np.ndarray, height: np.ndarray, fwhm: np.ndarray, tail: np.ndarray
+) -> np.ndarray:
+    """From the values as they are stored, so that the cubes and the table give the same."""
+    return (
+        peak_areas(settings, apex, height.astype(np.float32)) * fwhm.astype(np.float32) / fwhm_at(settings, apex)
+    ).astype(np.float32)
 
 
 def is_fitted(status: np.ndarray) -> np.ndarray:
@@ -63,26 +83,35 @@ def is_fitted(status: np.ndarray) -> np.ndarray:
     return np.isin(status, (Status.SOLVED, Status.NOT_CONVERGED))
 
 
-def as_outputs(fits: Fits, mz: np.ndarray, table_length: int) -> dict[str, Any]:
-    """The rows of every variable. None but the baseline is expanded to its full length."""
-    peaks = fits.peaks
-    counts = np.bincount(peaks.pixel, minlength=len(fits.status))
-    if counts.max(initial=0) > table_length:
+def table_entries(pixel: np.ndarray, columns: Mapping[str, np.ndarray], pixels: int, length: int) -> dict[str, Entries]:
+    """The rows of the table, from the `pixel` of each peak in rising order. Columns that are not given are NaN."""
+    counts = np.bincount(pixel, minlength=pixels)
+    if counts.max(initial=0) > length:
         raise InputError(
-            f"A pixel has {counts.max():,} peaks, and the table has room for {table_length:,}. "
+            f"A pixel has {counts.max():,} peaks, and the table has room for {length:,}. "
             "Give a narrower fwhm, or a higher snr."
         )
-    channel_mz = mz[peaks.channel]
-    offset = (peaks.mz - channel_mz).astype(np.float32)
+    rank = np.arange(len(pixel)) - (counts.cumsum() - counts)[pixel]
+    padding = np.full(pixels, np.nan)
+    unknown = Entries(pixel[:0], rank[:0], padding[:0], padding, length)
+    known = {f"table_{name}": Entries(pixel, rank, values, padding, length) for name, values in columns.items()}
+    return {name: known.get(name, unknown) for name in TABLE}
 
+
+def as_outputs(fits: Fits, mz: np.ndarray, settings: Settings, table_length: int) -> dict[str, Any]:
+    """The rows of every variable. Only a fitted baseline is expanded to its full length."""
+    peaks = fits.peaks
+    columns = peaks._asdict()
+    columns["channel_mz"] = mz[peaks.channel]
+    columns["offset"] = (peaks.mz - columns["channel_mz"]).astype(np.float32)
+    columns["mz"] = columns["channel_mz"] + columns["offset"]
+    columns["area"] = own_areas(settings, columns["mz"], peaks.height, peaks.fwhm, peaks.tail)
+
+    outputs = fits._asdict() | table_entries(peaks.pixel, columns, len(fits.status), table_length)
     empty = np.where(is_fitted(fits.status), 0, np.nan)
-    cubes = {"peaks": peaks.height, "peak_offset": offset, "peak_snr": peaks.snr}
-    outputs = fits._asdict()
-    outputs |= {name: Entries(peaks.pixel, peaks.channel, values, empty, len(mz)) for name, values in cubes.items()}
-
-    rank = np.arange(len(peaks.pixel)) - (counts.cumsum() - counts)[peaks.pixel]
-    padding = np.full(len(counts), np.nan)
-    columns = peaks._asdict() | {"channel_mz": channel_mz}
-    for name in TABLE:
-        outputs[name] = Entries(peaks.pixel, rank, columns[name.removeprefix("table_")], padding, table_length)
+    for name in PEAK_CUBES:
+        values = peaks.height if name == "peaks" else columns[name.removeprefix("peak_")]
+        outputs[name] = Entries(peaks.pixel, peaks.channel, values, empty, len(mz))
+    if settings.zero_baseline:
+        outputs["baseline"] = Entries(peaks.pixel[:0], peaks.channel[:0], empty[:0], empty, len(mz))
     return outputs

@@ -1,14 +1,12 @@
-"""The peaks of some loaded pixels, from a result's table, its cubes or both."""
+"""The peaks of some loaded pixels, from a result's table or from its cubes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.cube.outputs import TABLE, is_fitted
+from daskdeconv.cube.outputs import TABLE, is_fitted, own_areas
 from daskdeconv.model.shapes import fwhm_at, peak_areas
 from daskdeconv.settings import Settings
-
-_SCALED = ("area", "area_error")  # with the height
 
 
 class PeakRows(NamedTuple):
@@ -30,52 +28,37 @@ def _places(wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(values[at] == wanted, at, -1)
 
 
-def _from_table(rows: dict[str, np.ndarray], mz: np.ndarray | None) -> tuple[PeakRows, np.ndarray]:
-    """The peaks whose channel is among `mz`, and the index of that channel."""
+def _from_table(rows: dict[str, np.ndarray], mz: np.ndarray | None) -> PeakRows:
+    """The peaks whose channel is among `mz`."""
     found = np.nonzero(~np.isnan(rows["table_height"]))
     peaks = PeakRows(found[0], {name.removeprefix("table_"): rows[name][found] for name in TABLE})
     channel_mz = peaks.columns.pop("channel_mz")
     if mz is None:
-        return peaks, np.zeros(len(channel_mz), int)
+        return peaks
     channel = _places(channel_mz, mz)
     kept = np.flatnonzero(channel >= 0)
-    kept = kept[np.argsort(peaks.pixel[kept] * len(mz) + channel[kept], kind="stable")]
-    return peaks.only(kept), channel[kept]
+    return peaks.only(kept[np.argsort(peaks.pixel[kept] * len(mz) + channel[kept], kind="stable")])
 
 
 def _from_cubes(rows: dict[str, np.ndarray], mz: np.ndarray, settings: Settings) -> PeakRows:
-    """The peaks as the cubes have them, which a user may have masked or scaled. The table adds what it knows."""
+    """The peaks as the cubes have them, which a user may have masked or scaled."""
     pixel, channel = found = np.nonzero(rows["peaks"] > 0)
     height = rows["peaks"][found]
-    apex = mz[channel] + (rows["peak_offset"][found] if "peak_offset" in rows else 0)
+    apex = mz[channel] + rows["peak_offset"][found]
     unknown = np.full(len(height), np.nan, np.float32)
-    columns = {
-        "mz": apex,
-        "height": height,
-        "area": peak_areas(settings, apex, height),
-        "snr": rows["peak_snr"][found] if "peak_snr" in rows else unknown.copy(),
+    otherwise = {
+        "snr": unknown,
         "fwhm": fwhm_at(settings, apex),
-        "tail": np.ones(len(height), np.float32),
-        "mz_error": unknown.copy(),
-        "area_error": unknown.copy(),
+        "tail": np.ones_like(unknown),
+        "mz_error": unknown,
+        "area_error": unknown,
     }
-    if "table_mz" not in rows:
-        return PeakRows(pixel, columns)
-
-    table, table_channel = _from_table(rows, mz)
-    match = _places(pixel * len(mz) + channel, table.pixel * len(mz) + table_channel)
-    known = np.flatnonzero(match >= 0)
-    own = table.only(match[known]).columns
-    scale = height[known] / own["height"]
-    for name in ("area", "fwhm", "tail", "mz_error", "area_error"):
-        columns[name][known] = own[name] * scale if name in _SCALED else own[name]
-    if "peak_snr" not in rows:
-        columns["snr"][known] = own["snr"]
-    # The table has the apex in full precision, unless the offsets were changed.
-    offset = (own["mz"] - mz[channel[known]]).astype(np.float32)
-    unchanged = offset == rows["peak_offset"][found][known] if "peak_offset" in rows else np.ones(len(known), bool)
-    apex[known[unchanged]] = own["mz"][unchanged]
-    return PeakRows(pixel, columns)
+    columns = {name: rows[f"peak_{name}"][found] if f"peak_{name}" in rows else otherwise[name] for name in otherwise}
+    if "peak_fwhm" in rows:
+        area = own_areas(settings, apex, height, columns["fwhm"], columns["tail"])
+    else:
+        area = peak_areas(settings, apex, height)
+    return PeakRows(pixel, {"mz": apex, "height": height, "area": area} | columns)
 
 
 def list_peaks(rows: dict[str, np.ndarray], mz: np.ndarray | None, settings: Settings | None) -> PeakRows:
@@ -83,7 +66,7 @@ def list_peaks(rows: dict[str, np.ndarray], mz: np.ndarray | None, settings: Set
     if "peaks" in rows and mz is not None and settings is not None:
         peaks = _from_cubes(rows, mz, settings)
     else:
-        peaks, _ = _from_table(rows, mz)
+        peaks = _from_table(rows, mz)
     for name in ("area", "fwhm", "mz_error", "area_error"):
         peaks.columns[name] = peaks.columns[name].astype(np.float64)
     return peaks

@@ -104,18 +104,16 @@ def _check_coordinates(result: xr.Dataset) -> None:
 
 
 def _needed_variables(result: xr.Dataset) -> list[str]:
-    """The table alone, unless the cubes may differ from it."""
-    cubes = [name for name in PEAK_CUBES if name in result] if "peaks" in result else []
-    if not (TABLE.keys() <= set(result) and PEAK in result["table_mz"].dims):
-        if "peak_offset" not in cubes:
-            raise InputError("The result has lost variables that hold its peaks. Select only pixels or an m/z range.")
-        return cubes
-    if "mz" in result["table_mz"].dims:  # a mask along m/z was spread over every variable
-        return cubes
-    untouched = "mz" in result.coords and _came_from_store(result["mz"])
-    if untouched and all(_is_as_stored(result[name]) for name in [*cubes, *TABLE]):
+    """The table if there is one, unless the cubes may differ from it."""
+    has_table = TABLE.keys() <= set(result) and PEAK in result["table_mz"].dims
+    if has_table and "peaks" not in result:
         return list(TABLE)
-    return [*cubes, *TABLE]
+    if "peaks" not in result or "peak_offset" not in result:
+        raise InputError("The result has lost variables that hold its peaks. Select only pixels or an m/z range.")
+    cubes = [name for name in PEAK_CUBES if name in result]
+    if has_table and _came_from_store(result["mz"]) and all(_is_as_stored(result[name]) for name in [*cubes, *TABLE]):
+        return list(TABLE)
+    return cubes
 
 
 def _prepare(result: xr.Dataset, *, skip_pending: bool) -> tuple[_Lister, xr.Dataset]:
@@ -186,15 +184,15 @@ def peak_table(result: xr.Dataset) -> "dd.DataFrame":
     ----------
     result
         From `deconvolve` or `run`, or any selection of its pixels or m/z range. If its variable ``peaks`` is masked
-        or scaled, so is the table.
+        or scaled, so are the rows with their heights and areas.
 
     Returns
     -------
     dask.dataframe.DataFrame
         A column for each leading dimension, then ``mz`` (the apex), ``height``, ``area`` (intensity times m/z),
-        ``snr``, ``fwhm`` (the peak's own), and the standard errors ``mz_error`` and ``area_error``. A result without
-        the variables ``table_*`` gives the model's width, and NaN for the errors. There is a partition for each block
-        of pixels, and the index restarts in each.
+        ``snr``, ``fwhm`` (the peak's own), and the standard errors ``mz_error`` and ``area_error``. A result that was
+        stored without them gives the model's width, and NaN for the errors. There is a partition for each block of
+        pixels, and the index restarts in each.
 
     Examples
     --------

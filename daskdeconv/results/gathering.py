@@ -13,6 +13,7 @@ import xarray as xr
 from daskdeconv.cube.compounds import AMOUNT, COMPOUND
 from daskdeconv.cube.deconvolution import has_peaks, stored_settings
 from daskdeconv.cube.ions import FEATURE, HEIGHT, images_in
+from daskdeconv.cube.outputs import PEAK, TABLE, TABLE_GROUP
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.store.reading import open_group, open_result
@@ -75,7 +76,7 @@ def with_its_groups(stored: xr.Dataset, location: Location) -> xr.Dataset:
 
 def as_stored(data: Data) -> Data:
     """A user's selection in the form that a store has: not empty, with a rising axis and no stacked index."""
-    if empty := [dim for dim, size in data.sizes.items() if not size and dim not in (FEATURE, COMPOUND, "peak")]:
+    if empty := [dim for dim, size in data.sizes.items() if not size and dim not in (FEATURE, COMPOUND, PEAK)]:
         raise InputError(f"The result is empty along {empty[0]!r}. Check the selection.")
     if "mz" in data.indexes and not data.indexes["mz"].is_monotonic_increasing:
         data = data.sortby("mz")
@@ -84,7 +85,7 @@ def as_stored(data: Data) -> Data:
 
 
 def _from_store(location: Location) -> Result:
-    fits = open_result(location)
+    fits = _with_table(open_result(location), open_group(location, TABLE_GROUP.name))
     ions = open_group(location, "ions")
     compounds = open_group(location, "compounds")
     return Result(
@@ -94,6 +95,13 @@ def _from_store(location: Location) -> Result:
         compounds=None if compounds is None else images_in(compounds, AMOUNT),
         location=location,
     )
+
+
+def _with_table(fits: xr.Dataset, table: xr.Dataset | None) -> xr.Dataset:
+    """The peaks are then read from the table, unless the cubes have been changed."""
+    if table is None:
+        return fits
+    return fits.assign({name: table[name].variable for name in TABLE if name in table and name not in fits})
 
 
 def _from_dataset(result: xr.Dataset) -> Result:
@@ -122,8 +130,9 @@ def _with_groups_of_its_store(
 
 
 def _is_same(one: xr.Dataset, other: xr.Dataset) -> bool:
-    return one.sizes == other.sizes and one.coords.equals(other.coords) and one.attrs == other.attrs
+    sizes = [{dim: size for dim, size in each.sizes.items() if dim != PEAK} for each in (one, other)]
+    return sizes[0] == sizes[1] and one.coords.equals(other.coords) and one.attrs == other.attrs
 
 
 def _joined(given: Result, whole: Result) -> Result:
-    return replace(whole, fits=given.fits.transpose(*whole.fits["status"].dims, ...))
+    return replace(whole, fits=_with_table(given.fits.transpose(*whole.fits["status"].dims, ...), whole.fits))

@@ -54,7 +54,7 @@ def test_bad_pixels_are_flagged_and_the_rest_go_on(expected):
 @pytest.mark.parametrize("order", [("y", "x", "mz"), ("mz", "y", "x"), ("x", "mz", "y")])
 def test_the_result_is_the_same_for_any_chunking_and_order(cube, expected, chunks, order):
     result = deconvolve(cube.transpose(*order).chunk(chunks)).compute(scheduler="threads")
-    xr.testing.assert_identical(result.transpose("y", "x", ...), expected)
+    xr.testing.assert_identical(result.transpose("y", "x", "mz"), expected)
 
 
 def test_the_result_is_the_same_on_a_cluster(cube, expected):

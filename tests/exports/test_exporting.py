@@ -46,9 +46,8 @@ def test_tables_hold_every_peak(stores, tmp_path, name):
     assert list(table) == ["y", "x", "mz", "height", "area", "snr", "fwhm", "mz_error", "area_error"]
     assert len(table) == result["n_peaks"].sum() > 500
     assert np.array_equal(table[["y", "x"]], np.column_stack([y + TOP, x + LEFT]))
-    listed = result["table_mz"].notnull().values
-    for column in ("mz", "fwhm", "mz_error", "area_error"):
-        assert np.allclose(table[column].astype(float), result[f"table_{column}"].values[listed], 1e-7, 0, True)
+    for column in ("fwhm", "mz_error", "area_error"):
+        assert np.allclose(table[column].astype(float), result[f"peak_{column}"].values[found], 1e-7, 0, True)
     assert np.allclose(table["mz"], result["mz"].values[channel] + result["peak_offset"].values[found], 0, 1e-6)
     assert np.array_equal(table["height"].astype("f4"), result["peaks"].values[found])
 
@@ -101,7 +100,7 @@ def test_pyimzml_reads_the_peaks_at_their_coordinates(stores, tmp_path):
     for (x, y, _), (mz, height) in spectra.items():
         pixel = result.sel(x=x, y=y)
         found = pixel["peaks"].values > 0
-        assert np.array_equal(mz, pixel["table_mz"].dropna("peak"))
+        assert np.array_equal(mz, (pixel["mz"] + pixel["peak_offset"]).values[found])
         assert np.array_equal(height, pixel["peaks"].values[found])
     attrs = daskdeconv.open_cube(tmp_path / "peaks.imzML").attrs
     assert (attrs["spectrum_type"], attrs["pixel_size_y_um"]) == ("centroid", 12.5)
@@ -152,7 +151,7 @@ def test_tifffile_reads_the_images_and_their_scale(stores, tmp_path, monkeypatch
 def test_a_volume_keeps_its_axes_in_any_order(settings, tmp_path):
     fits = Pipeline(steps.Deconvolve(settings=settings), steps.IonImages(mz=[2500, 3000]))(volume())
     for name in ("a.imzML", "a.ome.tiff"):
-        export(fits.transpose("x", "mz", "feature", "z", "y", ...), tmp_path / name)
+        export(fits.transpose("x", "mz", "feature", "z", "y"), tmp_path / name)
     z, y, x = np.nonzero(fits["status"].values == 0)
     assert set(read_imzml(tmp_path / "a.imzML")) == set(zip(x + 1, y + 1, z + 2, strict=True))
     assert np.array_equal(
@@ -222,9 +221,9 @@ def test_a_failure_midway_keeps_the_old_file_and_leaves_no_other(stores, tmp_pat
     folder.mkdir()
     export(store, folder / name)
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    for array in ("table_mz", "ions/height"):
+    for array in ("table/table_mz", "ions/height"):
         max(path for path in (store / array / "c").rglob("*") if path.is_file()).write_bytes(b"damaged" * 200)
-    with pytest.raises(ValueError, match="checksum"):
+    with pytest.raises(InputError, match="is damaged"):
         export(store, folder / name)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 

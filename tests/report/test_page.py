@@ -129,15 +129,18 @@ def test_a_large_store_is_read_in_part(settings, tmp_path, monkeypatch):
     cube = xr.concat([list_of_spectra()] * 8, "y").drop_vars("spectrum").rename(spectrum="x").chunk(y=1)
     daskdeconv.run(xr.concat([cube] * 16, "y"), tmp_path / "a.zarr", settings=settings, workers=1)
     keys, get = [], LocalStore.get
-    monkeypatch.setattr(
-        LocalStore, "get", lambda store, key, *rest, **more: keys.append(key) or get(store, key, *rest, **more)
-    )
+
+    def noting(store, key, *rest, **more):
+        keys.append((store.root / key).relative_to(tmp_path / "a.zarr").as_posix())
+        return get(store, key, *rest, **more)
+
+    monkeypatch.setattr(LocalStore, "get", noting)
     monkeypatch.setattr(ions, "_READ_BYTES", 20_000)
     assert write_report(tmp_path / "a.zarr") == str(tmp_path / "a.html")
     assert "only the middle" in (tmp_path / "a.html").read_text(encoding="utf-8")
     assert not [key for key in keys if key.startswith(("baseline/c", "peak_snr/c"))]
-    shards = [path for path in (tmp_path / "a.zarr/table_mz/c").rglob("*") if path.is_file()]
-    assert 0 < len({key for key in keys if key.startswith("table_mz/c")}) < len(shards)
+    shards = [path for path in (tmp_path / "a.zarr/table/table_mz/c").rglob("*") if path.is_file()]
+    assert 0 < len({key for key in keys if key.startswith("table/table_mz/c")}) < len(shards)
 
 
 @pytest.mark.parametrize(

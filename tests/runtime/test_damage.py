@@ -132,12 +132,19 @@ def test_another_version_does_not_mend_a_store(finished, cube, monkeypatch):
         write(cube, finished)
 
 
-def test_the_table_of_a_store_that_xarray_opened_shows_a_loss(target):
+@pytest.mark.parametrize(
+    ("cubes", "names"),
+    [
+        (False, ["table_mz", "table_height", "table_area", "table_channel_mz", "n_peaks", "status", "x", "mz"]),
+        (True, ["peaks", "peak_offset", "peak_fwhm"]),
+    ],
+)
+def test_the_table_of_a_store_that_xarray_opened_shows_a_loss(cubes, names, target):
     scene = simulate_spectra(0, spectra=3, channels=1000, peaks=5)
     cube = xr.DataArray(scene.intensity, {"x": [0, 1, 2], "mz": scene.mz})
-    daskdeconv.run(cube, target, fwhm=scene.fwhm[[0, -1]], progress=False)
+    daskdeconv.run(cube, target, fwhm=scene.fwhm[[0, -1]], cubes=cubes, progress=False)
     whole = daskdeconv.peak_table(xr.open_zarr(target)).compute()
-    for name in ("table_mz", "table_height", "table_area", "table_channel_mz", "n_peaks", "status", "x", "mz"):
+    for name in names:
         shutil.move(target / name / "c", target / "away")
         with pytest.raises(InputError, match=f"lost.* {name}"):
             daskdeconv.peak_table(xr.open_zarr(target)).compute()
