@@ -1,7 +1,7 @@
 """A digest of a source's content, at a bounded cost, by which a resumed run notices a change."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,9 +32,8 @@ def content_digest(files: Mapping[Location, Mapping[str, Any]]) -> str:
     to_fetch = [size for file, size in sizes.items() if not _is_at_hand(file)]
     if sum(sizes.values()) <= WHOLE_BYTES and sum(to_fetch) <= WHOLE_REMOTE_BYTES and len(to_fetch) <= PIECES:
         for file in files:
-            with open_stored(file) as stream:
-                while piece := stream.read(2**20):
-                    total.update(piece)
+            for piece in _whole(file, sizes[file]):
+                total.update(piece)
         return total.hexdigest()
 
     unchecked = []
@@ -54,7 +53,16 @@ def _is_at_hand(file: Location) -> bool:
     return file.is_local or bool(file.visit and file.url in file.visit.kept)
 
 
+def _whole(file: Location, size: int) -> Iterator[bytes | memoryview]:
+    if _is_at_hand(file) or file.is_gzipped:
+        with open_stored(file) as stream:
+            yield from iter(lambda: stream.read(2**20), b"")
+    elif size:
+        yield from read_ranges(file, np.array([0]), np.array([size]))  # which shares the copy from a plain server
+
+
 def _pieces(file: Location, size: int, count: int) -> bytes:
-    length = min(size, PIECE_BYTES, max(64, size // (16 * count)))
+    share = 16 if file.is_local else 64
+    length = min(size, PIECE_BYTES, max(64, size // (share * count)))
     offsets = np.linspace(0, size - length, count).astype(np.int64)
     return b"".join(read_ranges(file, offsets, np.full(count, length)))

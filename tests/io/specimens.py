@@ -1,6 +1,9 @@
 """Files in the formats that are read, written independently of the package's own writers."""
 
 import base64
+import itertools
+import re
+import struct
 import warnings
 import zlib
 
@@ -147,3 +150,39 @@ def write_text(path, mz=MZ, intensity=None):
     path.parent.mkdir(parents=True, exist_ok=True)
     np.savetxt(path, np.column_stack([mz, profile(0, mz) if intensity is None else intensity]))
     return path
+
+
+def write_mzxml(path, spectra, *, precision=64, compressed=False, scans=None):
+    """`scans` holds more attributes for each scan. One of MS level 2 lies inside the one before it."""
+    body = ""
+    for i, (mz, intensity) in enumerate(spectra):
+        content = np.column_stack([mz, intensity]).astype(f">f{precision // 8}").tobytes()
+        text = base64.b64encode(zlib.compress(content) if compressed else content).decode()
+        more = scans[i] if scans else 'msLevel="1"'
+        scan = (
+            f'<scan num="{i + 1}" peaksCount="{len(mz)}" {more}><peaks precision="{precision}" byteOrder="network" '
+            f'contentType="m/z-int" compressionType="{"zlib" if compressed else "none"}">{text}</peaks></scan>'
+        )
+        body = body.removesuffix("</scan>") + scan + "</scan>" if 'msLevel="2"' in more else body + scan
+    instrument = '<msInstrument><msModel category="msModel" value="ultraflex"/></msInstrument>'
+    path.write_text(f'<?xml version="1.0"?>\n<mzXML><msRun>{instrument}{body}</msRun></mzXML>')
+    return path
+
+
+def write_analyze(folder, image, mz=MZ, *, dtype="<i2", stated=None):
+    """`image` is (y, x, mz)."""
+    order, header = dtype[0], bytearray(384)
+    struct.pack_into(f"{order}i", header, 0, 384)
+    struct.pack_into(f"{order}5H", header, 40, 4, stated or len(mz) % 2**16, image.shape[1], image.shape[0], 1)
+    struct.pack_into(f"{order}h", header, 70, {"i2": 4, "i4": 8, "f4": 16}[dtype[1:]])
+    folder.mkdir(exist_ok=True)
+    (folder / "slide.hdr").write_bytes(header)
+    (folder / "slide.t2m").write_bytes(mz.astype(f"{order}f4").tobytes())
+    (folder / "slide.img").write_bytes(image.astype(dtype).tobytes())
+    return folder / "slide.hdr"
+
+
+def with_terms(*terms):
+    """An edit of imzML or mzML that gives each spectrum the next of `terms`, in turn."""
+    cycle = itertools.cycle(terms)
+    return lambda text: re.sub(r"<spectrum [^>]*>", lambda match: match[0] + next(cycle), text)

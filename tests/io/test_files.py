@@ -1,9 +1,12 @@
 import json
+import os
+import pickle
 import re
 import shutil
 
 import numpy as np
 import pytest
+from fsspec.implementations.local import LocalFileSystem
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, open_cube
@@ -220,3 +223,27 @@ def test_a_fid_needs_its_calibration(tmp_path):
     (tmp_path / "acqus").unlink()
     with pytest.raises(InputError, match="acqu"):
         open_cube(tmp_path)
+
+
+def test_a_name_that_is_not_utf8_is_read_as_latin(tmp_path):
+    folder = tmp_path / os.fsdecode(b"Gie\xdfen")
+    write_text(folder / os.fsdecode(b"Gr\xf6\xdfe.txt"))
+    (folder / os.fsdecode(b"\xfcber.txt")).write_text("notes")
+    cube = read(folder)
+    assert (cube.attrs["name"], cube["spectrum"].item()) == ("Gießen", "Größe.txt")
+    assert "über.txt" in assumed(cube)
+    assert read(write_imzml(folder).parent).shape == (2, 3, 200)
+
+
+def test_a_text_file_is_opened_once_here_and_once_by_a_worker(tmp_path, monkeypatch):
+    paths = [str(write_text(tmp_path / f"{i}.txt", MZ + i / 1000)) for i in range(40)]
+    opened, real = [], LocalFileSystem._open
+    monkeypatch.setattr(
+        LocalFileSystem, "_open", lambda fs, path, *a, **k: opened.append(path) or real(fs, path, *a, **k)
+    )
+    cube = open_cube(tmp_path)
+    here = cube.compute()
+    assert sorted(opened) == sorted(paths)
+    sent = pickle.dumps(cube)
+    assert len(sent) < 50_000 and pickle.loads(sent).compute().equals(here)
+    assert sorted(opened) == sorted(2 * paths)

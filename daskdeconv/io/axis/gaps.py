@@ -33,7 +33,7 @@ def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
     if low[borders].mean() < LOW_SHARE:
         return None
     try:
-        return spacing.filled(mz, gaps[is_long | (low[gaps] & low[gaps + 1])])
+        return spacing.filled(mz, gaps[is_long | low[gaps] | low[gaps + 1]])
     except InputError:  # too many channels, and the spectra can still be read as they are
         return None
 

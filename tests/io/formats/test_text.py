@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from daskdeconv import InputError
 from daskdeconv.io.formats.text import reader
 from daskdeconv.io.formats.text.reader import read_columns
+from daskdeconv.io.fs.locations import locate
 
 ROWS = [(998.5 + 0.25 * i, 990 + 7.5 * (i % 9)) for i in range(30)]
 PLAIN = "".join(f"{x},{y}\n" for x, y in ROWS)
@@ -150,3 +151,37 @@ def test_a_first_row_with_no_mz_is_left_out_with_a_note(tmp_path, cell):
     values, notes = parse(tmp_path, f"{cell},12.5\n{PLAIN}")
     assert_array_equal(values, ROWS)
     assert "Line 1 of spot.txt" in notes
+
+
+AXES = {
+    "pandas": ",0\n" + each("{i},{x}"),
+    "pandas without titles": each("{i},{x}"),
+    "pandas after a filter": ",0\n" + each("{i}7,{x}"),
+    "pandas without row numbers": "0\n" + each("{x}"),
+    "pandas with a title": "\tmz\n" + each("{i}\t{x}"),
+    "R": '"","x"\n' + each('"1{i}",{x}'),
+    "R in Europe": '"";"x"\n' + each('"{i}";{x}').replace(".", ","),
+    "R's table": '"x"\n' + each('"{i}" {x}'),
+    "row numbers like thousands": "".join(f"{i},{x}\n" for i, (x, _) in enumerate(ROWS, 1)),
+    "a label first": "name,value\n" + each("peak {i},{x}"),
+    "a label last": each("{x};PC 34:{i}"),
+    "row numbers and a label": each("{i},ion,{x}"),
+    "a title among other numbers": "charge,m/z,width\n" + each("1,{x},0.1"),
+    "decimal commas": each("{x}").replace(".", ","),
+    "thousands": each("{x:,}"),
+    "a spectrum": "Probe 7\n" + PLAIN,
+    "a spectrum with row numbers": each("{i} {x} {y}"),
+}
+
+
+@pytest.mark.parametrize("layout", AXES)
+def test_an_axis_is_found_beside_row_numbers_and_labels(layout, tmp_path):
+    (tmp_path / "axis.csv").write_text(AXES[layout])
+    mz, notes = reader.read_axis(locate(tmp_path / "axis.csv"))
+    assert_array_equal(mz, [x for x, _ in ROWS])
+    assert not notes
+
+
+def test_a_spectrum_by_channel_gives_its_channels_as_the_axis(tmp_path):
+    (tmp_path / "axis.csv").write_text(each("{i}\t{y}"))
+    assert_array_equal(reader.read_axis(locate(tmp_path / "axis.csv")).mz, range(30))

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv import InputError, open_cube
-from daskdeconv.io import assembly
+from daskdeconv.io import assembly, fingerprint
 from daskdeconv.io.fs.locations import locate
 from daskdeconv.io.fs.ranges import read_ranges
 from tests.io.specimens import MZ, profile, read, write_fid, write_imzml, write_mzml, write_text
@@ -96,6 +96,7 @@ def test_a_block_is_one_request_and_opening_reads_little(folder, s3, monkeypatch
         return content
 
     monkeypatch.setattr(s3fs.S3FileSystem, "_cat_file", counted)
+    monkeypatch.setattr(fingerprint, "WHOLE_REMOTE_BYTES", 0)  # as for an image of a real size
     monkeypatch.setattr(assembly, "CHUNK_BYTES", 40 * 4 * len(MZ))
     cube = open_cube("s3://lab/day/image/image.imzML", storage_options=s3.options)
     assert 0 < sum(requests) < (folder / "image/image.ibd").stat().st_size / 20
@@ -105,17 +106,31 @@ def test_a_block_is_one_request_and_opening_reads_little(folder, s3, monkeypatch
 
 
 def test_a_changed_object_changes_the_fingerprint(folder, s3):
-    def fingerprint():
+    def current():
         return open_cube("s3://lab/copy/image.imzML", storage_options=s3.options).attrs["source_fingerprint"]
 
     s3.fs.put(f"{folder}/image/", "lab/copy", recursive=True)
-    before = fingerprint()
+    before = current()
     content = bytearray((folder / "image/image.ibd").read_bytes())
     s3.fs.pipe("lab/copy/image.ibd", bytes(content))
-    assert fingerprint() == before
+    assert current() == before
     content[123_456] ^= 1
     s3.fs.pipe("lab/copy/image.ibd", bytes(content))
-    assert fingerprint() != before
+    assert current() != before
+
+
+@pytest.mark.parametrize("whole", [0, 2**20])
+def test_an_upload_in_parts_keeps_the_fingerprint(whole, folder, s3, monkeypatch):
+    def state():
+        cube = open_cube("s3://lab/parts/image.imzML", storage_options=s3.options)
+        return s3.fs.info("lab/parts/image.ibd", refresh=True)["ETag"], cube.attrs["source_fingerprint"]
+
+    monkeypatch.setattr(fingerprint, "WHOLE_REMOTE_BYTES", whole)
+    s3.fs.put(f"{folder}/image/", "lab/parts", recursive=True)
+    before = state()
+    s3.fs.merge("lab/parts/image.ibd", ["lab/day/image/image.ibd"])
+    after = state()
+    assert after[0] != before[0] and after[1] == before[1]
 
 
 @pytest.mark.parametrize("source", ["image/image.imzML", "cube.zarr", "plate"])

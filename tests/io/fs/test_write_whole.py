@@ -1,3 +1,4 @@
+import os
 import uuid
 from pathlib import Path
 
@@ -61,3 +62,11 @@ def test_a_bad_place_is_refused_before_any_work(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         write(locate(tmp_path), [name], b"", failure=AssertionError)
     assert [path.name for path in tmp_path.iterdir()] == ["folder"]
+
+
+def test_the_content_is_synced_before_the_rename_and_the_folder_after(tmp_path, monkeypatch):
+    target, synced = tmp_path / "a.csv", []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, target.exists())))
+    with written_whole(locate(target)) as (draft,):
+        draft.write_text("1")
+    assert synced == [(target.stat().st_ino, False), (tmp_path.stat().st_ino, True)]

@@ -60,7 +60,7 @@ def open_imzml(file: Location, duplicates: str | None, scans: str | None) -> Ind
         coords,
         places[rows],
         np.result_type(np.float32, *(encodings[kind].dtype for kind in np.unique(intensity["kind"]).tolist())),
-        lambda: digest(index.digest, content_digest({binary: details})),
+        lambda: digest(index.digest, content_digest({binary: details | {"size": details.get("size") or size}})),
         labels=labels or spectrum_labels(index.spectrum_terms) or spectrum_labels(index.header.content),
         shared_axis=shared,
         lengths=intensity["length"],

@@ -26,9 +26,9 @@ _MODE = re.compile(r"\b(Full|SIM|SRM|CRM|Z)\b")  # in a Thermo filter string
 
 
 class ScanKind(NamedTuple):
-    """What sets scans apart that must not be fitted together. A field is empty where the file does not say."""
+    """What sets scans apart that must not be fitted together. A word is empty where the file does not say."""
 
-    level: str = ""  # such as "MS1"
+    level: str = "MS1"
     analyser: str = ""
     polarity: str = ""
     mode: str = ""
@@ -54,7 +54,7 @@ class ScanKind(NamedTuple):
 
 def level_name(text: str) -> str:
     """Some exporters count the levels from 0."""
-    return f"MS{max(1, int(text))}" if re.fullmatch(r"\s*[0-9]{1,3}\s*", text) else ""
+    return f"MS{max(1, int(text))}" if re.fullmatch(r"\s*[0-9]{1,3}\s*", text) else "MS1"
 
 
 def analyser_name(text: str) -> str:
@@ -77,7 +77,7 @@ class Choice(NamedTuple):
 
     def attrs(self) -> dict[str, Any]:
         signs = sorted({kind.polarity for kind in self.kinds} - {""})
-        levels = {kind.level for kind in self.kinds} - {""}
+        levels = {kind.level for kind in self.kinds}
         attrs: dict[str, Any] = {"polarity": " and ".join(signs)} if signs else {}
         if len(levels) == 1 and levels != {"MS1"}:
             attrs["ms_level"] = _level_number(levels.pop())
@@ -97,7 +97,7 @@ def choose_scans(counts: Mapping[ScanKind, int], wanted: str | None) -> Choice:
 
     matching = {kind: count for kind, count in counts.items() if words <= _words(kind)}
     if not matching:
-        held = _listed({kind: " ".join(filter(None, kind)) or "unnamed" for kind in counts}, counts)
+        held = _listed({kind: " ".join(filter(None, kind)) for kind in counts}, counts)
         raise InputError(f"No scan is of the kind {wanted!r}. The source holds: {held}. Choose with those words.")
     best = min(matching, key=lambda kind: (_level_number(kind.level), -matching[kind]))
     chosen = set()
@@ -115,16 +115,16 @@ def _left_out(counts: Mapping[ScanKind, int], chosen: set[ScanKind], best: ScanK
     names = _names({**counts, best: 0})
     others = {kind: names[kind] for kind in counts if kind not in chosen}
     read = sum(counts[kind] for kind in chosen)
-    level = f" of MS level {_level_number(best.level)}" if best.level else ""
     example = next(iter(others.values()))
     return (
-        f"The source has scans of several kinds. Only {names[best]} is read ({read:,}{level}), and not "
-        f"{_listed(others, counts)}. Choose with scans= or --scans, as in {example!r}, or give {ALL!r}."
+        f"The source has scans of several kinds. It is read as {names[best]} alone ({read:,} of MS level "
+        f"{_level_number(best.level)}), without {_listed(others, counts)}. "
+        f"Choose with scans= or --scans, as in {example!r}, or give {ALL!r}."
     )
 
 
 def _level_number(name: str) -> int:
-    return int(name.removeprefix("MS") or 1)
+    return int(name.removeprefix("MS"))
 
 
 def _words(kind: ScanKind) -> set[str]:
