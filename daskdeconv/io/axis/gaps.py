@@ -17,7 +17,7 @@ def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
     """The shared axis of `sample` with its stripped channels put back, or None if the intensities show none."""
     mz = sample[0].mz
     with np.errstate(invalid="ignore", over="ignore"):
-        total = np.sum([spectrum.intensity for spectrum in sample], axis=0, dtype=np.float64)
+        total = np.stack([spectrum.intensity for spectrum in sample]).sum(axis=0, dtype=np.float64)
     if len(mz) < FEWEST_POINTS or not (np.isfinite(total) & (total >= 0)).all() or not total.any():
         return None
     if not is_lattice(mz):

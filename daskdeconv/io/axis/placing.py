@@ -13,6 +13,8 @@ from daskdeconv.io.axis.spacing import Spacing
 from daskdeconv.io.spectra import Notes, Readable
 from daskdeconv.numerics.resampling import SpectrumResampler
 
+FEW_IONS = 3.5  # in a channel
+
 
 @dataclass(frozen=True, eq=False)
 class CommonAxis:
@@ -42,7 +44,7 @@ class CommonAxis:
             elif self.method == "resampled":
                 yield self._resampled(mz, intensity)
             elif self.method == "binned":
-                yield np.bincount(np.searchsorted(self._edges, mz), intensity, len(self.mz) + 2)[1:-1]
+                yield self._binned(mz, intensity)
             elif self.method == "grid" and (channels := self._channels(mz)) is not None:
                 yield np.bincount(channels, intensity, len(self.mz))
             else:
@@ -67,7 +69,23 @@ class CommonAxis:
         # An axis that was chosen for the spectra has their spacing, however unevenly it runs.
         return SpectrumResampler(self.mz, self.spacing.at(self.mz) if self.given else np.gradient(self.mz))
 
+    def _binned(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+        return np.bincount(np.searchsorted(self._edges, mz), intensity, len(self.mz) + 2)[1:-1]
+
     def _resampled(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+        """Stray ions go whole into the nearest channel.
+
+        Interpolation would split them into fractions, which hide that the noise is one of counts. They are too few
+        to place a peak within half a channel anyway.
+        """
+        assert self.spacing is not None
+        if self.given or not self.spacing.is_exact:
+            return self._interpolated(mz, intensity)
+        stray = _are_stray_ions(intensity, self.spacing.gaps(mz))
+        values = self._binned(mz[stray], intensity[stray])
+        return values if stray.all() else values + self._interpolated(mz[~stray], intensity[~stray])
+
+    def _interpolated(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
         assert self.spacing is not None
         gaps = self.spacing.gaps(mz)
         if len(gaps):
@@ -81,3 +99,13 @@ class CommonAxis:
             mz = np.r_[mz[0] - self.spacing.at(mz[:1]), mz, mz[-1] + self.spacing.at(mz[-1:])]
             intensity = np.pad(intensity, 1)
         return self._resampler(mz, intensity, stripped=self.stripped)
+
+
+def _are_stray_ions(intensity: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Whether each point is in a stretch of a few whole counts, in any unit."""
+    if not (intensity > 0).all():  # padded with zeros, so these are no bare counts
+        return np.zeros(len(intensity), bool)
+    counts = intensity.astype(np.float64) / intensity.min()
+    are_few = (counts < FEW_IONS) & (np.abs(counts - np.rint(counts)) < 1e-3)
+    starts = np.r_[0, gaps + 1]
+    return np.repeat(np.logical_and.reduceat(are_few, starts), np.diff(starts, append=len(counts)))

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from http import HTTPStatus
+from http.client import responses
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
@@ -203,9 +203,9 @@ class Location:
 
     def _explained(self, error: BaseException) -> str:
         status = http_status(error)
-        if status in iter(HTTPStatus):
+        if status in responses:
             remedy = "Try again later" if status in TRANSIENT_STATUSES else f"Check {_REMOTE_REMEDY}"
-            return f"(HTTP {status} {HTTPStatus(status).phrase}). {remedy}."
+            return f"(HTTP {status} {responses[status]}). {remedy}."
         cause = self.redact(f"{type(error).__name__}: {error}").rstrip(".: ")
         return f"({cause}). Check {'the path and its permissions' if self.is_local else _REMOTE_REMEDY}."
 

@@ -103,6 +103,8 @@ def test_drifting_counts_keep_their_step_and_their_sum(tmp_path_factory, analyse
     cube = read(write_imzml(tmp_path_factory.mktemp("drift"), spectra))
     assert_allclose(np.diff(np.interp(cube["mz"], mz, CHANNELS)), 1, atol=0.02)
     assert_allclose(cube.sum("mz")[0], truth.sum(axis=1), rtol=0.02)
+    if stray < 0.1 and not height:
+        assert_array_equal(cube, np.rint(cube))
 
 
 @quick

@@ -164,6 +164,7 @@ AXES = {
     "R's table": '"x"\n' + each('"{i}" {x}'),
     "row numbers like thousands": "".join(f"{i},{x}\n" for i, (x, _) in enumerate(ROWS, 1)),
     "a label first": "name,value\n" + each("peak {i},{x}"),
+    "a total": each("peak {i},{x}") + "Total,30063.75\n",
     "a label last": each("{x};PC 34:{i}"),
     "row numbers and a label": each("{i},ion,{x}"),
     "a title among other numbers": "charge,m/z,width\n" + each("1,{x},0.1"),
@@ -184,4 +185,6 @@ def test_an_axis_is_found_beside_row_numbers_and_labels(layout, tmp_path):
 
 def test_a_spectrum_by_channel_gives_its_channels_as_the_axis(tmp_path):
     (tmp_path / "axis.csv").write_text(each("{i}\t{y}"))
-    assert_array_equal(reader.read_axis(locate(tmp_path / "axis.csv")).mz, range(30))
+    mz, notes = reader.read_axis(locate(tmp_path / "axis.csv"))
+    assert_array_equal(mz, range(30))
+    assert "counts its rows" in notes[0]

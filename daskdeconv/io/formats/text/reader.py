@@ -8,7 +8,7 @@ import numpy as np
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats import vendors
 from daskdeconv.io.formats.names import READABLE
-from daskdeconv.io.formats.text.columns import axis_column, column_values, has_row_numbers, spectrum_columns
+from daskdeconv.io.formats.text.columns import axis_column, column_values, has_row_numbers, is_counter, spectrum_columns
 from daskdeconv.io.formats.text.lines import lines_of, split_fields
 from daskdeconv.io.formats.text.table import (
     HEAD_LINES,
@@ -46,7 +46,10 @@ def read_axis(file: Location) -> RawAxis:
     table, *others = [table for table in tables if _whole_rows(table) >= 0.75 * most]
     if table.separator == "," and not _commas_separate(table, file):
         table = next((other for other in others if other.width == 1), table)
-    [mz] = column_values(table, (axis_column(table, file),), file)
+    column = axis_column(table, file)
+    [mz] = column_values(table, (column,), file)
+    if is_counter(table, column):
+        return RawAxis(mz, (*table.notes, f"The axis in {file.name} counts its rows. Check that these are the m/z."))
     return RawAxis(mz, table.notes)
 
 

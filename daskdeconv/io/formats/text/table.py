@@ -14,6 +14,7 @@ HEAD_LINES = 200
 MZ_TITLE = re.compile(r"m\s*/\s*[zq]|\bm[._]?z\b|\bmass|\bda\b", re.IGNORECASE)
 INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b", re.IGNORECASE)
 _COMMENT = re.compile(r"#|//|%|!")
+_TOTAL = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _NO_VALUE = re.compile(r"n/?a|nan|null|none|[-?.]+", re.IGNORECASE)
 
 
@@ -29,7 +30,9 @@ class RowRule(NamedTuple):
         is_number = [bool(NUMBER.fullmatch(field)) for field in fields if field]
         if sum(is_number) < self.numbers:
             return False
-        return len(fields) > 1 if self.labelled else is_number[0] or sum(is_number) > 1
+        if self.labelled:
+            return len(fields) > 1 and not any(map(_TOTAL.fullmatch, fields))
+        return is_number[0] or sum(is_number) > 1
 
     def separator(self, lines: list[str]) -> str | None:
         """The one that makes the most rows of a sample of the lines."""
