@@ -11,6 +11,7 @@ from daskdeconv.io.spectra import RawSpectrum
 FEWEST_POINTS = 8
 SHORT_GAP_STEPS = 2.5  # rounding the m/z values can make one step look like two
 LOW_SHARE = 0.7
+MANY_GAPS = 5
 
 
 def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
@@ -24,16 +25,20 @@ def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
         return None
     spacing = Spacing.of_sparse_axes([mz]) or Spacing.of_grid(mz)
     gaps = spacing.gaps(mz)
-    is_long = np.diff(mz)[gaps] > SHORT_GAP_STEPS * spacing.at(mz[gaps])
+    steps = np.diff(mz)[gaps] / spacing.at(mz[gaps])
+    is_long = steps > SHORT_GAP_STEPS
     if not is_long.any():
         return None
 
     low = _could_border_zero(total, gaps)
     borders = np.r_[0, gaps[is_long], gaps[is_long] + 1, len(mz) - 1]
-    if low[borders].mean() < LOW_SHARE:
+    # Values under a threshold may have gone too, which leaves high borders. Nobody cuts out so much, so often.
+    is_mostly_gaps = is_long.sum() >= MANY_GAPS and steps[is_long].sum() > len(mz)
+    if low[borders].mean() < LOW_SHARE and not is_mostly_gaps:
         return None
+    are_zeros = is_long | low[gaps] | low[gaps + 1] | (is_mostly_gaps and spacing.is_exact)
     try:
-        return spacing.filled(mz, gaps[is_long | low[gaps] | low[gaps + 1]])
+        return spacing.filled(mz, gaps[are_zeros])
     except InputError:  # too many channels, and the spectra can still be read as they are
         return None
 

@@ -44,6 +44,14 @@ def test_one_axis_gets_its_zeros_back(tmp_path_factory, analyser, seed, writer, 
     assert "stripped zeros" in assumed(cube)
 
 
+@pytest.mark.parametrize("analyser", ANALYSERS)
+def test_values_under_a_threshold_come_back_as_zeros(analyser, tmp_path):
+    y = peaks(np.random.default_rng(0), sigma=4) + 1000
+    kept = y > 1050
+    cube = read(write_text(tmp_path / "a.txt", ANALYSERS[analyser][kept], y[kept]))
+    assert_array_equal(cube, np.trim_zeros(y * kept))
+
+
 @pytest.mark.parametrize("level", [0, 50])
 def test_a_rounded_axis_gets_no_zeros(level, tmp_path):
     mz = np.round((30 + 2e-4 * CHANNELS + 5e-8 * CHANNELS**2) ** 2, 2)

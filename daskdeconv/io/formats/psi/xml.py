@@ -63,7 +63,8 @@ def parse(
 
 def utf8_pieces(pieces: Iterable[bytes], name: object) -> Iterator[bytes]:
     """The document in UTF-8, whatever it declares, with the slips of exporters that paste text into it mended."""
-    decoder, held = None, ""
+    decoder = None
+    held = ""
     try:
         for piece in pieces:
             if decoder is None:
