@@ -24,7 +24,7 @@ def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
     if not is_lattice(mz):
         return None
     spacing = Spacing.of_sparse_axes([mz]) or Spacing.of_grid(mz)
-    gaps = spacing.gaps(mz)
+    gaps = _outside_peaks(total, mz, spacing)
     steps = np.diff(mz)[gaps] / spacing.at(mz[gaps])
     is_long = steps > SHORT_GAP_STEPS
     if not is_long.any():
@@ -41,6 +41,17 @@ def with_stripped_channels(sample: Sequence[RawSpectrum]) -> np.ndarray | None:
         return spacing.filled(mz, gaps[are_zeros])
     except InputError:  # too many channels, and the spectra can still be read as they are
         return None
+
+
+def _outside_peaks(intensity: np.ndarray, mz: np.ndarray, spacing: Spacing) -> np.ndarray:
+    """The gaps, less those that are only steps of a rounded axis, which shows by having them in its peaks too."""
+    gaps = spacing.gaps(mz)
+    is_tall = intensity > 4 * np.quantile(intensity[intensity > 0], 0.25)
+    in_peak = is_tall[1:] & is_tall[:-1]
+    if in_peak[gaps].sum() <= max(3, 0.05 * in_peak.sum()):
+        return gaps
+    steps = np.diff(mz)[gaps] / spacing.at(mz[gaps])
+    return gaps[steps > np.quantile(steps[in_peak[gaps]], 0.9) + 1.5]
 
 
 def _could_border_zero(intensity: np.ndarray, gaps: np.ndarray) -> np.ndarray:

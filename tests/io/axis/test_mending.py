@@ -60,6 +60,14 @@ def test_a_rounded_axis_gets_no_zeros(level, tmp_path):
     assert read(tmp_path / "a.txt").sizes["mz"] == len(mz)
 
 
+def test_a_rounded_and_stripped_axis_gets_no_zeros_inside_its_peaks(tmp_path):
+    mz = np.round(500 + 0.014 * CHANNELS, 2)
+    y = peaks(np.random.default_rng(0), sigma=5)
+    cube = read(write_text(tmp_path / "a.txt", mz[y > 0], y[y > 0]))
+    assert "stripped zeros" in assumed(cube)
+    assert (cube.values[np.interp(cube["mz"], mz, y) >= 1] > 0).all()
+
+
 def test_a_range_that_was_cut_out_gets_no_zeros(tmp_path):
     kept = np.r_[:1000, 1400:2000, 2100:3000]
     y = np.random.default_rng(0).poisson(60, len(kept))
