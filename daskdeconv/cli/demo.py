@@ -35,7 +35,7 @@ def demo(folder: Path) -> None:
     target = folder / "tissue.zarr"
     page = folder / "report.html"
     _check_folder(source, [source.with_suffix(".ibd"), target, page])
-    tissue = simulate_tissue()
+    tissue = simulate_tissue(sigma=(2.4, 4.0), decay=1.3, shot_noise=True)
     say(f"Simulating a tissue section of four regions, with {len(tissue.ion_mz)} ions on a drifting baseline.")
     _write_image(tissue, source)
     say(f"Running: {command_line(['run', str(source), str(target), '--ion-images'])}")

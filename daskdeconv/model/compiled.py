@@ -21,16 +21,14 @@ def _file_of(module: str) -> Path:
     return Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
 
 
-def sources_of(file: Path) -> set[Path]:
+@cache
+def sources_of(file: Path) -> frozenset[Path]:
     """A file, and every file of the model that it imports, however indirectly."""
     sources = {file, Path(__file__)}
     for module, name in _IMPORT.findall(file.read_text("utf-8")):
         imported = _file_of(module) if _file_of(module).is_file() else _file_of(f"{module}.{name}")
-        sources |= _cached_sources_of(imported)
-    return sources
-
-
-_cached_sources_of = cache(sources_of)
+        sources |= sources_of(imported)
+    return frozenset(sources)
 
 
 @cache
@@ -38,20 +36,32 @@ def _digest(file: Path) -> str:
     return hashlib.sha256(b"".join(source.read_bytes() for source in sorted(sources_of(file)))).hexdigest()[:12]
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` on first use, free of the GIL, and cache it on disk if a folder is writable."""
+def _cached(function: Function, **options: bool) -> Function:
     # numba watches only a kernel's own file, but freezes the kernels and constants of others into it. It names the
     # cache after the function, so with a digest of all those files in the name, a change to any is noticed.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use, free of the GIL, and cache it on disk if a folder is writable."""
+    return _cached(function, no_cfunc_wrapper=True, _nrt=True)
+
+
+def inner(function: Function) -> Function:
+    """A kernel that makes no array, and that only kernels call.
+
+    It counts no references, which would take longer than the fit of a peak, and compiles in half the time.
+    """
+    return _cached(function, no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
     """Compile a small function into the body of each `@kernel` that calls it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 def is_cached(function: Any) -> bool:

@@ -15,12 +15,23 @@ MIN_MU = 1e-6
 MAX_MU = 1e16
 MAX_MISSING = 0.05
 MAX_INTENSITY = 1e37  # results are stored in single precision
+_STIFFNESS = {1: 8.0, 2: 5.5}  # by order: the baseline follows what is broader than so many sigmas of a peak
+
+
+def channel_spacing(mz: np.ndarray) -> np.ndarray:
+    """The distance from each channel to its nearer neighbour, which a gap in the axis does not change."""
+    steps = np.diff(mz)
+    return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
 
 
 def sigma_in_channels(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """The width of the peak at each channel, as the sigma of a Gaussian. A gap in the axis does not narrow it."""
-    steps = np.diff(mz)
-    return fwhm / FWHM_PER_SIGMA / np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+    """The width of the peak at each channel, as the sigma of a Gaussian."""
+    return fwhm / FWHM_PER_SIGMA / channel_spacing(mz)
+
+
+def default_mu(mz: np.ndarray, fwhm: np.ndarray, order: int) -> float:
+    sigma = np.median(sigma_in_channels(mz, fwhm))
+    return float(f"{np.clip((_STIFFNESS[order] * sigma) ** (2 * order), MIN_MU, MAX_MU):.4g}")
 
 
 def check_length(channels: int) -> None:

@@ -1,5 +1,6 @@
 """Peak shapes and widths. A shape has height 1 at offset 0, and offsets are in units of the FWHM."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 NODES_PER_FWHM = 128
 GAUSSIAN_REACH = 5 / FWHM_PER_SIGMA
 LORENTZIAN_REACH = 12.0
+_DECAY_REACH = 9.0  # in lengths of the decay, which leave a ten-thousandth
 
 
 class ShapeTable(NamedTuple):
@@ -20,31 +22,82 @@ class ShapeTable(NamedTuple):
     apex: float  # the number of the piece that starts at offset 0
 
 
-def pseudo_voigt(offset: np.ndarray, lorentzian: float | np.ndarray, tail: float | np.ndarray) -> np.ndarray:
-    """The asymmetric pseudo-Voigt, with no cut."""
-    squared = (offset * (1 + tail) / np.where(offset > 0, tail, 1)) ** 2  # in half-widths of its own side
-    return (1 - lorentzian) * np.exp2(-squared) + lorentzian / (1 + squared)
-
-
-def reach(shape: Shape) -> tuple[float, float]:
-    """How far the shape extends to the left and to the right of its apex."""
-    if shape.profile is not None:
-        return -shape.profile[0][0], shape.profile[-1][0]
+def _core_reach(shape: Shape) -> tuple[float, float]:
     symmetric = max(GAUSSIAN_REACH, LORENTZIAN_REACH * shape.lorentzian**0.5)
     return 2 * symmetric / (1 + shape.tail), 2 * symmetric * shape.tail / (1 + shape.tail)
 
 
-def shape_values(shape: Shape, offset: np.ndarray) -> np.ndarray:
-    """The shape as it is fitted."""
-    if shape.profile is not None:
-        offsets, heights = np.transpose(shape.profile)
-        return np.interp(offset, offsets, heights / heights.max(), left=0, right=0)
-    left, right = reach(shape)
+def _core(shape: Shape, offset: np.ndarray) -> np.ndarray:
+    """The asymmetric pseudo-Voigt."""
+    left, right = _core_reach(shape)
     outwards = np.minimum(np.where(offset > 0, offset / right, -offset / left), 1)
+    squared = (offset * (1 + shape.tail) / np.where(offset > 0, shape.tail, 1)) ** 2  # in half-widths of its side
     # A Lorentzian is not negligible at the cut, and a step there would pass for a peak. So it fades out.
     fade = np.cos(np.pi * np.maximum(outwards - 0.5, 0)) ** 2
-    gauss, lorentz = pseudo_voigt(offset, 0, shape.tail), pseudo_voigt(offset, 1, shape.tail)
-    return np.where(outwards < 1, (1 - shape.lorentzian) * gauss + shape.lorentzian * lorentz * fade, 0)
+    values = (1 - shape.lorentzian) * np.exp2(-squared) + shape.lorentzian * fade / (1 + squared)
+    return np.where(outwards < 1, values, 0)
+
+
+@lru_cache(16)
+def _decaying(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and heights of a core of which a share is delayed by an exponential."""
+    left, right = _core_reach(shape)
+    offsets = np.arange(-left, right + _DECAY_REACH * shape.decay, 1 / NODES_PER_FWHM)
+    core = _core(shape, offsets)
+    size = 2 ** int(np.log2(len(core)) + 2)
+    response = 1 / (1 + 2j * np.pi * shape.decay * np.fft.rfftfreq(size, 1 / NODES_PER_FWHM))
+    delayed = np.fft.irfft(np.fft.rfft(core, size) * response)[: len(core)]
+    heights = np.maximum((1 - shape.decay_share) * core + shape.decay_share * delayed, 0)
+
+    top = heights.argmax()
+    before, highest, after = heights[top - 1 : top + 2]
+    apex = offsets[top] + (after - before) / (2 * (2 * highest - before - after)) / NODES_PER_FWHM
+    heights /= highest
+    rising = np.interp(0.5, heights[:top], offsets[:top])
+    falling = np.interp(0.5, heights[:top:-1], offsets[:top:-1])
+    return (offsets - apex) / (falling - rising), heights
+
+
+def _samples(shape: Shape) -> tuple[np.ndarray, np.ndarray] | None:
+    """The offsets and heights of a shape that has no closed form."""
+    if shape.profile is not None:
+        offsets, heights = np.transpose(shape.profile)
+        return offsets, heights / heights.max()
+    return _decaying(shape) if shape.decay else None
+
+
+def reach(shape: Shape) -> tuple[float, float]:
+    """How far the shape extends to the left and to the right of its apex."""
+    samples = _samples(shape)
+    return _core_reach(shape) if samples is None else (-samples[0][0], samples[0][-1])
+
+
+def shape_values(shape: Shape, offset: np.ndarray) -> np.ndarray:
+    """The shape as it is fitted."""
+    samples = _samples(shape)
+    return _core(shape, offset) if samples is None else np.interp(offset, *samples, left=0, right=0)
+
+
+def tail_values(shape: Shape, offset: np.ndarray) -> np.ndarray:
+    """The part of a decaying shape that may be larger in one peak than in another.
+
+    It is what the right flank has more than the left, faded in beyond half height so that the FWHM stays.
+    """
+    if not shape.decay:
+        return np.zeros_like(offset)
+    offsets, heights = _decaying(shape)
+    half = offsets[heights >= 0.5][-1]
+    fade = np.sin(np.pi / 2 * np.clip(offset - half, 0, 0.5) / 0.5) ** 2
+    return fade * np.maximum(shape_values(shape, offset) - shape_values(shape, -offset), 0)
+
+
+def unit_areas(shape: Shape) -> tuple[float, float]:
+    """The area of the shape, with the wings that the fit cuts off, and that of its `tail_values`."""
+    samples = _samples(shape)
+    if samples is None:
+        return (1 - shape.lorentzian) * np.sqrt(2 * np.pi) / FWHM_PER_SIGMA + shape.lorentzian * np.pi / 2, 0.0
+    offsets, heights = samples
+    return float(np.trapezoid(heights, offsets)), float(np.trapezoid(tail_values(shape, offsets), offsets))
 
 
 def shape_table(shape: Shape) -> ShapeTable:
@@ -52,7 +105,7 @@ def shape_table(shape: Shape) -> ShapeTable:
     left, right = (int(np.ceil(side * NODES_PER_FWHM)) + 2 for side in reach(shape))
     nodes = np.arange(-left, right + 1) / NODES_PER_FWHM
     value = shape_values(shape, nodes)
-    step = 1 if shape.profile else 1e-4  # a profile has corners, which a wide step rounds off
+    step = 1e-4 if _samples(shape) is None else 1  # samples leave corners, which a wide step rounds off
     ahead, behind = (shape_values(shape, nodes + sign * step / NODES_PER_FWHM) for sign in (1, -1))
     slope = np.where(value * ahead * behind != 0, (ahead - behind) / (2 * step), 0)
     rise, before, after = np.diff(value), slope[:-1], slope[1:]
@@ -71,14 +124,8 @@ def fwhm_at(settings: Settings, mz: ArrayLike) -> np.ndarray:
 
 
 def peak_areas(settings: Settings, peak_mz: ArrayLike, heights: ArrayLike) -> np.ndarray:
-    """The area under each peak in intensity times m/z, with the tails that the fit cuts off."""
-    shape = _shape_of(settings)
-    if shape.profile is not None:
-        offsets, profile = np.transpose(shape.profile)
-        unit_area = np.trapezoid(profile, offsets) / profile.max()
-    else:
-        unit_area = (1 - shape.lorentzian) * np.sqrt(2 * np.pi) / FWHM_PER_SIGMA + shape.lorentzian * np.pi / 2
-    return unit_area * np.asarray(heights) * fwhm_at(settings, peak_mz)
+    """The area in intensity times m/z under peaks that have the instrument's width and tail."""
+    return unit_areas(_shape_of(settings))[0] * np.asarray(heights) * fwhm_at(settings, peak_mz)
 
 
 def render_peaks(
@@ -90,11 +137,17 @@ def render_peaks(
     tails: ArrayLike | None = None,
 ) -> np.ndarray:
     """The sum of the peaks on a rising axis, with their own widths and tails or else with the instrument's."""
-    shape, axis, apexes = _shape_of(settings), np.asarray(mz, dtype=float), np.asarray(peak_mz, dtype=float)
+    shape = _shape_of(settings)
+    axis = np.asarray(mz, dtype=float)
+    apexes = np.asarray(peak_mz, dtype=float)
+    widths = fwhm_at(settings, apexes) if fwhm is None else np.asarray(fwhm, dtype=float)
     left, right = reach(shape)
-    signal = np.zeros(len(axis))
-    widths = fwhm_at(settings, apexes) if fwhm is None else np.asarray(fwhm)
-    for apex, height, width in zip(apexes, np.asarray(heights), widths, strict=True):
-        window = slice(*np.searchsorted(axis, [apex - left * width, apex + right * width]))
-        signal[window] += height * shape_values(shape, (axis[window] - apex) / width)
-    return signal
+    start = np.searchsorted(axis, apexes - left * widths)
+    lengths = np.searchsorted(axis, apexes + right * widths) - start
+    peak = np.repeat(np.arange(len(apexes)), lengths)
+    channel = np.arange(len(peak)) + (start - np.cumsum(lengths) + lengths)[peak]
+    offset = (axis[channel] - apexes[peak]) / widths[peak]
+    values = shape_values(shape, offset)
+    if tails is not None:
+        values += (np.asarray(tails)[peak] - 1) * tail_values(shape, offset)
+    return np.bincount(channel, np.asarray(heights)[peak] * values, len(axis)).astype(float)

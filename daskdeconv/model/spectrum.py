@@ -1,13 +1,15 @@
 """The fit of a single spectrum, on plain arrays."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from daskdeconv.errors import InputError
-from daskdeconv.model.fit.fitting import solve_spectra
+from daskdeconv.keywords import SettingsKeywords, takes_settings
+from daskdeconv.model.fit.fitting import peak_list, solve_spectra
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING, check_length
 from daskdeconv.model.result import Status
@@ -26,10 +28,21 @@ class SpectrumFit:
         Per channel: each peak's height at its nearest channel, the peaks with their shape, and the baseline.
     peak_mz, peak_height, peak_snr
         Per peak, in rising order of m/z.
+    peak_fwhm, peak_area
+        Each peak's own width in m/z, and its area in intensity times m/z.
+    peak_mz_error, peak_area_error
+        Standard errors. They are NaN without refinement.
     converged, kkt_residual
         Whether the optimum was reached, and the relative violation of its conditions.
     settings
         With everything that was estimated.
+
+    Examples
+    --------
+    >>> y = 2 + 5 * np.exp2(-4 * ((np.arange(300) - 140.25) / 6) ** 2)
+    >>> fit = deconvolve_spectrum(y, fwhm=6)
+    >>> fit.peak_mz.round(2), fit.peak_fwhm.round(1), fit.baseline[:2].round(2)
+    (array([140.25]), array([6.]), array([2., 2.]))
     """
 
     peaks: np.ndarray
@@ -41,6 +54,10 @@ class SpectrumFit:
     converged: bool
     kkt_residual: float
     settings: Settings
+    peak_fwhm: np.ndarray = field(default_factory=partial(np.empty, 0))
+    peak_area: np.ndarray = field(default_factory=partial(np.empty, 0))
+    peak_mz_error: np.ndarray = field(default_factory=partial(np.empty, 0))
+    peak_area_error: np.ndarray = field(default_factory=partial(np.empty, 0))
 
 
 def _checked_intensity(intensity: ArrayLike) -> np.ndarray:
@@ -62,8 +79,13 @@ def _checked_intensity(intensity: ArrayLike) -> np.ndarray:
     return y
 
 
+@takes_settings
 def deconvolve_spectrum(
-    intensity: ArrayLike, mz: ArrayLike | None = None, *, settings: Settings | None = None, **options: Any
+    intensity: ArrayLike,
+    mz: ArrayLike | None = None,
+    *,
+    settings: Settings | None = None,
+    **options: Unpack[SettingsKeywords],
 ) -> SpectrumFit:
     """Fit peaks and baseline jointly in one spectrum, without dask.
 
@@ -73,8 +95,14 @@ def deconvolve_spectrum(
         One value per channel. NaN marks a missing one.
     mz
         The strictly monotonic axis. By default, the channel numbers.
-    settings, **options
-        See `Settings`. What is not given is estimated from this spectrum.
+    settings
+        All the settings at once. The keywords below take precedence, and what is left open is estimated from this
+        spectrum.
+    **options
+
+    Returns
+    -------
+    SpectrumFit
 
     Examples
     --------
@@ -84,17 +112,33 @@ def deconvolve_spectrum(
     >>> fit.peak_mz.round(2), fit.peak_height.round(2)
     (array([110.02]), array([3.]))
     """
-    given, y = with_changes(settings, **options), _checked_intensity(intensity)
+    given = with_changes(settings, **options)
+    y = _checked_intensity(intensity)
     axis = np.arange(float(len(y))) if mz is None else checked_axis(mz)
     if len(axis) != len(y):
         raise InputError(f"mz has {len(axis)} values and intensity has {len(y)}. Give one m/z per channel.")
     rising = slice(None, None, 1 if axis[0] < axis[-1] else -1)
-    resolved = resolve_settings(given, axis, lambda: y[np.newaxis, rising])
-    [(solution, baseline)] = solve_spectra(y[np.newaxis, rising], axis[rising], resolved)
+    spectra = y[np.newaxis, rising]
+    resolved = resolve_settings(given, axis, lambda: spectra)
+    baselines = np.zeros(spectra.shape)
+    [solution] = solve_spectra(spectra, axis[rising], resolved, baselines)
 
-    peaks = np.zeros(len(y))
-    peaks[solution.channels] = solution.heights
-    fitted = render_peaks(resolved, axis[rising], solution.apexes, solution.heights)
-    per_channel = peaks[rising], fitted[rising], baseline[rising]
-    per_peak = solution.apexes, solution.heights, solution.snr
-    return SpectrumFit(*per_channel, *per_peak, solution.status == Status.SOLVED, solution.kkt_residual, resolved)
+    peaks = peak_list([solution], resolved)
+    spikes = np.zeros(len(y))
+    spikes[peaks.channel] = peaks.height
+    fitted = render_peaks(resolved, axis[rising], peaks.mz, peaks.height, peaks.fwhm, peaks.tail)
+    return SpectrumFit(
+        peaks=spikes[rising],
+        fitted=fitted[rising],
+        baseline=baselines[0, rising],
+        peak_mz=peaks.mz,
+        peak_height=peaks.height,
+        peak_snr=peaks.snr,
+        converged=solution.status == Status.SOLVED,
+        kkt_residual=solution.kkt_residual,
+        settings=resolved,
+        peak_fwhm=peaks.fwhm,
+        peak_area=peaks.area,
+        peak_mz_error=peaks.mz_error,
+        peak_area_error=peaks.area_error,
+    )

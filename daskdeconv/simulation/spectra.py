@@ -35,6 +35,17 @@ class Instrument:
     sigma: tuple[float, float]  # of the left flank, in channels, at the two ends
     tail: float = 1.0  # the right flank over the left
     correlation: float = 0.0  # of the noise in neighbouring channels
+    decay: float = 0.0  # the length of an exponential tail, in sigma
+    shot_noise: bool = False  # whether the noise follows the peaks too
+
+    @cached_property
+    def _form(self) -> tuple[np.ndarray, np.ndarray]:
+        """A Gaussian with the exponential tail: offsets from its apex in sigma, and heights."""
+        from scipy.special import log_ndtr
+
+        offsets = np.arange(-_REACH, _REACH * (1 + 2 * self.decay), 0.002)
+        heights = np.exp(log_ndtr(offsets - 1 / self.decay) - offsets / self.decay)
+        return offsets - offsets[heights.argmax()], heights / heights.max()
 
     @cached_property
     def mz(self) -> np.ndarray:
@@ -47,6 +58,9 @@ class Instrument:
         return self.fwhm_channels(np.arange(self.channels)) * np.gradient(self.mz)
 
     def fwhm_channels(self, centres: np.ndarray) -> np.ndarray:
+        if self.decay:
+            offsets, heights = self._form
+            return self._sigma_at(centres) * np.ptp(offsets[heights >= 0.5])
         return self._sigma_at(centres) * FWHM_PER_SIGMA * (1 + self.tail) / 2
 
     def mz_at(self, centres: np.ndarray) -> np.ndarray:
@@ -56,18 +70,22 @@ class Instrument:
         self, rng: np.random.Generator, baseline: np.ndarray, centres: np.ndarray, heights: np.ndarray
     ) -> Spectrum:
         """A noisy spectrum with peaks at `centres`, which are fractional channels."""
-        noise = _noise_level(baseline)
-        intensity = baseline + self._peak_signal(centres, heights) + noise * self._unit_noise(rng)
+        signal = baseline + self._peak_signal(centres, heights)
+        noise = _noise_level(signal if self.shot_noise else baseline)
+        intensity = signal + noise * self._unit_noise(rng)
         return Spectrum(intensity, baseline, noise, self.mz_at(centres), heights)
 
     def _sigma_at(self, centres: np.ndarray) -> np.ndarray:
         return np.interp(centres, (0, self.channels - 1), self.sigma)
 
     def _peak_signal(self, centres: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        reach = int(_REACH * max(self.sigma) * max(self.tail, 1)) + 1
+        reach = int(_REACH * max(self.sigma) * max(self.tail, 1 + 2 * self.decay)) + 1
         channel = centres.astype(int)[:, None] + np.arange(-reach, reach + 1)
         offset = (channel - centres[:, None]) / self._sigma_at(centres)[:, None]
-        values = heights[:, None] * np.exp(-0.5 * np.where(offset > 0, offset / self.tail, offset) ** 2)
+        if self.decay:
+            values = heights[:, None] * np.interp(offset, *self._form, left=0, right=0)
+        else:
+            values = heights[:, None] * np.exp(-0.5 * np.where(offset > 0, offset / self.tail, offset) ** 2)
         inside = (channel >= 0) & (channel < self.channels)
         return np.bincount(channel[inside], values[inside], self.channels)
 
@@ -212,13 +230,15 @@ def simulate_tissue(
     channels: int = 4_000,
     peaks: int = 30,
     sigma: tuple[float, float] = (3.0, 5.0),
+    decay: float = 0.0,
+    shot_noise: bool = False,
 ) -> Tissue:
     """A section of four regions on a (y, x) grid whose corners were not measured, under a baseline that drifts.
 
-    Each ion is strongest in one region, and weaker or absent in the others. See `simulate_spectra` for the options.
+    Each ion is strongest in one region, and weaker or absent in the others. See `Instrument` for the options.
     """
     rng = np.random.default_rng(seed)
-    instrument = Instrument(channels, (2_000, 6_000), sigma)
+    instrument = Instrument(channels, (2_000, 6_000), sigma, decay=decay, shot_noise=shot_noise)
     baselines = np.array([_draw_baseline(rng, channels) for _ in range(2)])
     centres, snr = _draw_peaks(rng, instrument, peaks, (12, 80))
     shares = rng.uniform(0.2, 0.6, (_REGIONS, len(centres))) * (rng.random((_REGIONS, len(centres))) < 0.6)

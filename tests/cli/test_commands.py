@@ -149,5 +149,5 @@ def test_the_demo_comes_close_to_the_truth_and_can_be_run_again(cli, monkeypatch
     assert float(re.search(r"height error +([\d.]+)%", output)[1]) < 6
     assert output.endswith(f"The report is in {Path('out/demo/report.html').resolve()}\n")
 
-    monkeypatch.setattr("daskdeconv.simulation.spectra.simulate_tissue", lambda: TISSUE)  # smaller, to save time
+    monkeypatch.setattr("daskdeconv.simulation.spectra.simulate_tissue", lambda **_: TISSUE)  # smaller, to save time
     assert f"{MEASURED} solved" in cli("demo", "out/demo").stdout

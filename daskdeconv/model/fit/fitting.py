@@ -1,107 +1,194 @@
-"""The solver's entry points, for arrays of spectra on a rising axis and with resolved settings."""
+"""The solver's entry points, for spectra on a rising axis and with resolved settings.
+
+Spectra are (pixels, channels), as a numpy array or a compressed sparse one. A sparse row with a NaN was not measured.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from daskdeconv.model.compiled import is_cached
-from daskdeconv.model.fit.search import Rules
-from daskdeconv.model.fit.solver import Solution, fit_batch, heights_batch
-from daskdeconv.model.operators.problem import bin_size, problem_for
-from daskdeconv.model.result import Fits, PeakList
-from daskdeconv.model.shapes import fwhm_at, peak_areas
-from daskdeconv.settings import Settings, Shape
+from daskdeconv.model.fit.binned import binned_axis
+from daskdeconv.model.fit.islands import solve_islands
+from daskdeconv.model.fit.on_channels import heights_batch, solve_as_published, sparse_heights_batch
+from daskdeconv.model.fit.solver import Solution, solve_batch, unsolved
+from daskdeconv.model.limits import channel_spacing
+from daskdeconv.model.operators.columns import channels_below, make_columns
+from daskdeconv.model.operators.gram import make_gram
+from daskdeconv.model.operators.problem import problem_for
+from daskdeconv.model.peaks.rules import rules_of
+from daskdeconv.model.peaks.templates import PEAK
+from daskdeconv.model.result import Fits, PeakList, Status
+from daskdeconv.model.shapes import fwhm_at, unit_areas
+from daskdeconv.model.sparse import Spectra, as_dense, points_of
+from daskdeconv.settings import Settings, Shape, with_changes
 
-_BATCH_VALUES = 500_000  # small enough to stay in cache as float64, large enough to take the GIL seldom
+_BATCH_VALUES = 200_000  # small enough to stay in cache as float64, large enough to take the GIL seldom
 _MIN_PIN_CHANNELS = 7
 _SPARE_PEAKS = 64
 
 
-def _pins(spectra: np.ndarray, settings: Settings, sigma: np.ndarray) -> np.ndarray:
+def _pins(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """Where the baseline's ends are held: as given, or at the median of about one peak width of channels."""
     if settings.boundary != "pinned":
         return np.full((len(spectra), 2), 0.0 if settings.boundary == "free" else settings.boundary)
-    first, last = (max(_MIN_PIN_CHANNELS, int(2.4 * sigma[end])) for end in (0, -1))
+    widths = fwhm_at(settings, mz[[0, -1]]) / (mz[[1, -1]] - mz[[0, -2]])
+    first, last = np.maximum(_MIN_PIN_CHANNELS, 1.02 * widths).astype(int)
     measured = (spectrum[np.isfinite(spectrum)] for spectrum in spectra)
     return np.array([(np.median(y[:first]), np.median(y[-last:])) if len(y) else (0.0, 0.0) for y in measured])
 
 
-def _batches(spectra: np.ndarray) -> Iterator[np.ndarray]:
+def _batches(spectra: Spectra) -> Iterator[tuple[slice, np.ndarray]]:
     """Consecutive rows as float64, in a buffer that the next batch reuses."""
-    size = max(1, _BATCH_VALUES // spectra.shape[1])
-    buffer = np.empty((min(size, len(spectra)), spectra.shape[1]))
-    for begin in range(0, len(spectra), size):
-        rows = spectra[begin : begin + size]
-        buffer[: len(rows)] = rows
-        yield buffer[: len(rows)]
+    pixels, channels = spectra.shape
+    size = max(1, _BATCH_VALUES // channels)
+    buffer = np.empty((min(size, pixels), channels))
+    for begin in range(0, pixels, size):
+        rows = slice(begin, min(begin + size, pixels))
+        batch = buffer[: rows.stop - begin]
+        batch[:] = as_dense(spectra[rows])
+        yield rows, batch
 
 
-def _has_gaps(spectra: np.ndarray) -> bool:
-    missing = np.isnan(spectra)
-    return bool(np.any(missing.any(axis=1) & ~missing.all(axis=1)))
+def _is_refined(settings: Settings) -> bool:
+    return settings.refine and settings.debias
 
 
-def solve_spectra(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> Iterator[tuple[Solution, np.ndarray]]:
-    """The solution and the baseline of each spectrum. A baseline is valid until the next is asked for."""
-    binning = bin_size(mz, settings)
-    whole = problem_for(mz, settings, searched=binning == 1)
-    binned = problem_for(mz, settings, binning)
-    lambda1 = -1.0 if settings.lambda1 is None else settings.lambda1
-    rules = Rules(settings.snr, lambda1, settings.lambda2, settings.min_height, settings.debias, settings.refine)
-    baselines = np.empty((0, 0))
-    for batch in _batches(spectra):
-        if baselines.shape != batch.shape:
-            baselines = np.empty_like(batch)
-        if not len(whole.norms) and _has_gaps(batch):
-            whole = problem_for(mz, settings)  # a spectrum with missing channels is searched unbinned
-        solutions = fit_batch(whole, binned, rules, batch, _pins(batch, settings, whole.sigma), baselines)
-        yield from zip(solutions, baselines, strict=True)
+def _solve_islands(spectra: Spectra, mz: np.ndarray, settings: Settings) -> list[Solution]:
+    points = points_of(spectra)
+    axis = binned_axis(mz, settings)
+    solutions = solve_islands(axis, rules_of(settings), points.starts, points.channels, points.values)
+    for row in np.flatnonzero(points.unmeasured):
+        solutions[row] = unsolved(Status.NOT_MEASURED.value)
+    return solutions
 
 
-def fit_spectra(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> Fits:
+def _solve_unrefined(spectra: Spectra, mz: np.ndarray, settings: Settings, baselines: np.ndarray) -> list[Solution]:
+    """The paper's method, with the noise that the default fit measures."""
+    measuring = with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
+    bins = binned_axis(mz, settings).bins
+    problem = problem_for(mz, settings)
+    solutions = solve_spectra(spectra, mz, measuring, baselines, with_floors=True)
+    for rows, batch in _batches(spectra):
+        for row, spectrum, pins in zip(range(rows.start, rows.stop), batch, _pins(batch, mz, settings), strict=True):
+            default = solutions[row]
+            if default.status in (Status.SOLVED, Status.NOT_CONVERGED):
+                floor = np.full(len(mz), max(default.noise, 1e-300))
+                if len(default.floor):
+                    floor = default.floor[bins.of_channel]
+                baseline = np.empty(len(mz)) if settings.zero_baseline else baselines[row]
+                solutions[row] = solve_as_published(problem, settings, spectrum, pins, floor, baseline)
+    return solutions
+
+
+def solve_spectra(
+    spectra: Spectra, mz: np.ndarray, settings: Settings, baselines: np.ndarray, *, with_floors: bool = False
+) -> list[Solution]:
+    """The solution of each spectrum. Its baseline is written to `baselines`, unless the settings say there is none."""
+    if not _is_refined(settings):
+        return _solve_unrefined(spectra, mz, settings, baselines)
+    if settings.zero_baseline:
+        return _solve_islands(spectra, mz, settings)
+    axis = binned_axis(mz, settings)
+    rules = rules_of(settings)
+    solutions = []
+    for rows, batch in _batches(spectra):
+        fitted = np.empty_like(batch)
+        solved = solve_batch(axis, rules, batch, _pins(batch, mz, settings), fitted)
+        solutions += solved if with_floors else [solution._replace(floor=np.empty(0)) for solution in solved]
+        baselines[rows] = fitted
+    return solutions
+
+
+def peak_list(solutions: list[Solution], settings: Settings) -> PeakList:
+    peaks = np.concatenate([np.zeros(0, PEAK), *(solution.peaks for solution in solutions)], dtype=PEAK)
+    area, tail_area = unit_areas(settings.shape or Shape())
+    areas = peaks["height"] * peaks["fwhm"] * (area + peaks["extra_tail"] * tail_area)
+    return PeakList(
+        pixel=np.repeat(np.arange(len(solutions)), [len(solution.peaks) for solution in solutions]),
+        channel=peaks["bin"].copy(),
+        mz=peaks["mz"].copy(),
+        height=peaks["height"].copy(),
+        area=areas,
+        snr=peaks["snr"].copy(),
+        fwhm=peaks["fwhm"].copy(),
+        tail=1 + peaks["extra_tail"],
+        mz_error=np.sqrt(peaks["mz_variance"]),
+        area_error=areas * np.sqrt(peaks["log_area_variance"]),
+    )
+
+
+def _within(solution: Solution, most: int) -> Solution:
+    """A fit with more peaks than a store has room for keeps the highest, and is flagged."""
+    if len(solution.peaks) <= most:
+        return solution
+    highest = np.sort(np.argsort(-solution.peaks["height"], kind="stable")[:most])
+    return solution._replace(status=Status.NOT_CONVERGED.value, peaks=solution.peaks[highest])
+
+
+def fit_spectra(spectra: Spectra, mz: np.ndarray, settings: Settings) -> Fits:
     """Fit each row of `spectra`. No row's result depends on any other."""
-    solutions, baselines = [], np.empty(spectra.shape, np.float32)
-    for row, (solution, baseline) in enumerate(solve_spectra(spectra, mz, settings)):
-        solutions.append(solution)
-        baselines[row] = baseline
-    status, *per_peak, noise, rms, kkt = zip(*solutions, strict=True)
-    n_peaks = np.array([len(channels) for channels in per_peak[0]], np.int32)
-    channel, apex, height, snr = map(np.concatenate, per_peak)
-    pixel, fwhm = np.repeat(np.arange(len(spectra)), n_peaks), fwhm_at(settings, apex)
-    area = peak_areas(settings, apex, height)
-    peaks = PeakList(pixel, channel, apex, height, area, snr, fwhm, np.ones(len(apex)), 0.6 * fwhm / snr, area / snr)
-    noise_, rms_, kkt_ = np.array([noise, rms, kkt], np.float32)
-    return Fits(peaks, baselines, np.array(status, np.uint8), n_peaks, noise_, rms_, kkt_, np.full_like(rms_, np.nan))
+    stays_sparse = settings.zero_baseline and isinstance(spectra, csr_array)
+    baselines = np.zeros((0, 0) if stays_sparse else spectra.shape, np.float32)
+    most = most_peaks(mz, settings)
+    solutions = [_within(solution, most) for solution in solve_spectra(spectra, mz, settings, baselines)]
+
+    def each(name: str, dtype: type = np.float32) -> np.ndarray:
+        return np.array([getattr(solution, name) for solution in solutions], dtype)
+
+    status = each("status", np.uint8)
+    if not stays_sparse:
+        baselines[(status == Status.NOT_MEASURED) | (status == Status.INVALID)] = np.nan
+    return Fits(
+        peaks=peak_list(solutions, settings),
+        baseline=csr_array(spectra.shape, dtype=np.float32) if stays_sparse else baselines,
+        status=status,
+        n_peaks=np.array([len(solution.peaks) for solution in solutions], np.int32),
+        noise=each("noise"),
+        residual_rms=each("residual_rms"),
+        kkt_residual=each("kkt_residual"),
+        misfit=each("misfit"),
+    )
 
 
 def most_peaks(mz: np.ndarray, settings: Settings) -> int:
     """The largest number of peaks that the fit of one spectrum can return."""
-    if not (settings.refine and settings.debias):
+    if not _is_refined(settings):
         return len(mz)
-    widths = np.minimum(np.gradient(mz) / fwhm_at(settings, mz), 1).sum()
+    widths = np.minimum(channel_spacing(mz) / fwhm_at(settings, mz), 1).sum()
     return min(len(mz), int(widths) + _SPARE_PEAKS)
 
 
-def fit_heights(spectra: np.ndarray, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:
+def fit_heights(spectra: Spectra, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:
     """The height of a peak at each m/z of `positions`, in each row of `spectra`, fitted jointly with its baseline.
 
     No height is negative. A row is NaN if it is unmeasured or invalid, or did not converge.
     """
-    problem, order = problem_for(mz, settings, searched=False), np.argsort(positions)
+    problem = problem_for(mz, settings, searched=False)
+    order = np.argsort(positions)
     apexes = np.asarray(positions, np.float64)[order]
-    parts = [heights_batch(problem, apexes, rows, _pins(rows, settings, problem.sigma)) for rows in _batches(spectra)]
-    heights = np.empty((len(spectra), len(order)), np.float32)
-    heights[:, order] = np.concatenate(parts) if parts else 0
+    columns = make_columns(problem.grid, channels_below(problem.grid.mz, apexes), apexes)
+    gram = make_gram(problem.filter, columns)
+    heights = np.empty((spectra.shape[0], len(order)), np.float32)
+    if settings.zero_baseline:
+        points = points_of(spectra)
+        heights[:, order] = sparse_heights_batch(columns, gram, len(mz), points.starts, points.channels, points.values)
+        heights[points.unmeasured] = np.nan
+        return heights
+    for rows, batch in _batches(spectra):
+        heights[rows, order] = heights_batch(problem, columns, gram, batch, _pins(batch, mz, settings))
     return heights
 
 
 def kernels_are_cached() -> bool:
-    return is_cached(fit_batch) and is_cached(heights_batch)
+    return is_cached(solve_batch) and is_cached(heights_batch)
 
 
 def compile_kernels() -> None:
     """Compile the solver, or load it from the cache, so that processes started later need not."""
     mz = np.arange(32.0)
-    settings = Settings(fwhm=((0.0, 3.0),), shape=Shape(), mu=1e3)
-    fit_spectra(mz[np.newaxis], mz, settings)
-    fit_heights(mz[np.newaxis], mz, settings, mz[:1])
+    for zero_baseline in (True, False):
+        settings = Settings(fwhm=((0.0, 3.0),), shape=Shape(), mu=1e3, zero_baseline=zero_baseline)
+        fit_spectra(mz[np.newaxis], mz, settings)
+        fit_heights(mz[np.newaxis], mz, settings, mz[:1])

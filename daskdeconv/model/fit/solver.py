@@ -1,182 +1,182 @@
-"""The whole fit of a batch of spectra, in one compiled call."""
+"""The default fit of a batch of spectra, in one compiled call: from channels to bins and back."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.fit.search import Rules, search
+from daskdeconv.model.fit.binned import BinnedAxis
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
-from daskdeconv.model.operators.active_set import CONVERGED, residual_of, stage_two
-from daskdeconv.model.operators.baseline import Filter, baseline_across_gaps, make_filter
-from daskdeconv.model.operators.columns import Grid, channels_below, make_columns, without_peaks
-from daskdeconv.model.operators.gram import make_gram
-from daskdeconv.model.operators.problem import Problem
-from daskdeconv.model.operators.reductions import dot, largest
+from daskdeconv.model.operators.active_set import CONVERGED
+from daskdeconv.model.operators.reductions import largest
+from daskdeconv.model.peaks.bins import Bins, bin_means
+from daskdeconv.model.peaks.noise import PRECISION, noise_level
+from daskdeconv.model.peaks.rules import Rules, rescaled
+from daskdeconv.model.peaks.search import Outcome, Scaled, find_peaks
+from daskdeconv.model.peaks.templates import PEAK, nearest_bin, peak_columns
 from daskdeconv.model.result import Status
 
 # A smaller KKT residual is all rounding, which differs between processors and would make equal results unequal.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
+_STRONG = 20.0  # times the floor of the noise
 
 
 class Solution(NamedTuple):
     """The fit of one spectrum, but for its baseline."""
 
     status: int
-    channels: np.ndarray  # the nearest to each apex
-    apexes: np.ndarray
-    heights: np.ndarray
-    snr: np.ndarray
+    peaks: np.ndarray  # whose `bin` is the nearest channel
+    floor: np.ndarray  # per bin: of the noise in one channel
+    level: float  # the mean noise between neighbouring channels
     noise: float
     residual_rms: float
     kkt_residual: float
-
-
-class _Scaled(NamedTuple):
-    """A spectrum as `(measured - line) / scale`, and zero where it is missing. The line joins the pins, if any."""
-
-    y: np.ndarray
-    observed: np.ndarray
-    missing: int
-    filter: Filter
-    scale: float
-    intercept: float
-    slope: float
+    misfit: float
 
 
 @kernel
-def _status_of(spectrum: np.ndarray) -> int:
-    missing, unusable = 0, 0
-    for t in range(len(spectrum)):
-        missing, unusable = missing + np.isnan(spectrum[t]), unusable + (abs(spectrum[t]) > MAX_INTENSITY)
-    if missing == len(spectrum):
+def unsolved(status: int) -> Solution:
+    return Solution(status, np.zeros(0, PEAK), np.empty(0), np.nan, np.nan, np.nan, np.nan, np.nan)
+
+
+@kernel
+def status_of(values: np.ndarray, channels: int) -> int:
+    missing = unusable = 0
+    for t in range(len(values)):
+        missing += np.isnan(values[t])
+        unusable += abs(values[t]) > MAX_INTENSITY
+    if missing == channels:
         return Status.NOT_MEASURED.value
-    return Status.INVALID.value if unusable or missing > MAX_MISSING * len(spectrum) else Status.SOLVED.value
+    return Status.INVALID.value if unusable or missing > MAX_MISSING * channels else Status.SOLVED.value
 
 
 @kernel
-def _scaled(filter: Filter, spectrum: np.ndarray, pins: np.ndarray) -> _Scaled:
-    n = len(spectrum)
-    y, observed, count = np.empty(n), np.empty(n, np.bool_), 0
-    for t in range(n):
-        observed[t] = not np.isnan(spectrum[t])
-        count += observed[t]
-    if count < n:
-        filter = make_filter(observed, filter.mu, filter.order, filter.pinned)
-    intercept, slope = (pins[0], (pins[1] - pins[0]) / (n - 1)) if filter.pinned else (spectrum[observed.argmax()], 0.0)
-    for t in range(n):
-        y[t] = spectrum[t] - (intercept + slope * t) if observed[t] else 0.0
-    scale = largest(y, True)
-    if scale < 1e-300:
-        scale = max(abs(intercept), 1e-300)
-    inverse = 1 / scale
-    for t in range(n):
-        y[t] *= inverse
-    return _Scaled(y, observed, n - count, filter, scale, intercept, slope)
+def _bridged(bins: Bins, spectrum: np.ndarray) -> np.ndarray:
+    """With a straight line across each gap of up to half a bin, so that scattered gaps do not cost every bin."""
+    filled = spectrum.copy()
+    last = -1
+    for t in range(len(bins.size)):
+        for channel in range(bins.edges[t], bins.edges[t + 1]):
+            if not np.isnan(spectrum[channel]):
+                if last >= 0 and channel - last - 1 <= bins.size[t] / 2:
+                    for lost in range(last + 1, channel):
+                        filled[lost] = spectrum[last] + (spectrum[channel] - spectrum[last]) * (lost - last) / (
+                            channel - last
+                        )
+                last = channel
+    return filled
 
 
 @kernel
-def _nearest_channels(mz: np.ndarray, apexes: np.ndarray) -> np.ndarray:
-    channels = channels_below(mz, apexes)
-    for j, below in enumerate(channels):
-        channels[j] += below + 1 < len(mz) and mz[below + 1] - apexes[j] < apexes[j] - mz[below]
-    return channels
-
-
-@kernel
-def _one_per_channel(mz: np.ndarray, apexes: np.ndarray) -> np.ndarray:
-    channels, merged, count = _nearest_channels(mz, apexes), np.empty(len(apexes)), 0
-    for j, apex in enumerate(apexes):
-        if j > 0 and channels[j] == channels[j - 1]:
-            merged[count - 1] = (merged[count - 1] + apex) / 2
-        else:
-            merged[count], count = apex, count + 1
-    return merged[:count]
-
-
-@kernel
-def _finish(
-    grid: Grid, scaled: _Scaled, rules: Rules, apexes: np.ndarray, heights: np.ndarray, baseline: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """The peaks that are tall enough with their final heights, the residual, and the KKT residual of stage two."""
-    y, observed, filter = scaled.y, scaled.observed, scaled.filter
-    violation = 0.0
-    while True:
-        columns = make_columns(grid, channels_below(grid.mz, apexes), apexes, 1)
-        if rules.debias:
-            heights, residual, violation = stage_two(filter, y, columns, make_gram(filter, columns))
-        else:
-            residual = residual_of(filter, y, columns, heights)
-        kept = np.flatnonzero(heights >= max(rules.min_height, 1e-300))
-        if len(kept) == np.count_nonzero(heights):
-            break
-        apexes, heights = apexes[kept], heights[kept]
-
-    rest = without_peaks(y, columns, heights)
-    if not scaled.missing:
+def _scaled(axis: BinnedAxis, spectrum: np.ndarray, pins: np.ndarray, level: float) -> tuple[Scaled, float]:
+    bins = axis.bins
+    y = bin_means(bins, spectrum)
+    missing = np.empty(0, np.int64)
+    gaps = negative = 0
+    for t in range(len(spectrum)):
+        gaps += np.isnan(spectrum[t])
+        negative += spectrum[t] < 0
+    if gaps:
+        y = bin_means(bins, _bridged(bins, spectrum))
+        missing = np.empty(len(y) + 1, np.int64)
+        gaps = 0
         for t in range(len(y)):
-            rest[t] -= residual[t]
-    else:
-        rest = baseline_across_gaps(filter, rest, observed)
+            missing[gaps] = t
+            gaps += np.isnan(y[t])
+            y[t] = 0.0 if np.isnan(y[t]) else y[t]
+    scale = max(largest(y, True), abs(pins[0]), abs(pins[1]), 1e-300)
     for t in range(len(y)):
-        baseline[t] = rest[t] * scaled.scale + (scaled.intercept + scaled.slope * t)
-    return apexes[kept], heights[kept], residual, violation
+        y[t] *= 1 / scale
+    lowest = -np.inf if negative or min(pins[0], pins[1]) < 0 else 0.0
+    if axis.suppleness.order:
+        levels = noise_level(bins, spectrum, scale)
+    else:
+        levels = np.full(len(y), max(level / scale, PRECISION))
+    return Scaled(y, missing[:gaps], levels, (pins[0] / scale, pins[1] / scale), lowest), scale
 
 
 @kernel
-def _fit(
-    whole: Problem, binned: Problem, rules: Rules, spectrum: np.ndarray, pins: np.ndarray, baseline: np.ndarray
+def _misfit(bins: Bins, outcome: Outcome, residual: np.ndarray, scale: float) -> float:
+    """The root mean square of what the strong peaks leave beyond their noise, over their own."""
+    floor, _, signal, shot, _ = outcome.noise
+    unexplained = total = 0.0
+    for t in range(len(signal)):
+        if signal[t] > _STRONG * floor[t]:
+            mean = 0.0
+            for channel in range(bins.edges[t], bins.edges[t + 1]):
+                mean += residual[channel] / (bins.size[t] * scale)
+            if not np.isnan(mean):
+                unexplained += mean**2 - floor[t] ** 2 - shot * signal[t] / bins.size[t]
+                total += signal[t] ** 2
+    return np.sqrt(max(unexplained, 0.0) / total) if total else np.nan
+
+
+@kernel
+def _spread_over_channels(outcome: Outcome, scale: float, baseline: np.ndarray) -> None:
+    places, values = outcome.places, outcome.baseline
+    for cell in range(len(places) - 1):
+        slope = (values[cell + 1] - values[cell]) / (places[cell + 1] - places[cell])
+        start = int(places[cell] + 0.5)
+        stretch = baseline[start : int(places[cell + 1] + 0.5)]
+        first = values[cell] + slope * (start - places[cell])
+        for t in range(len(stretch)):
+            stretch[t] = scale * max(first + slope * t, min(values[cell], values[cell + 1]))
+    baseline[-1] = scale * values[-1]
+
+
+@kernel
+def solve(
+    axis: BinnedAxis, rules: Rules, spectrum: np.ndarray, pins: np.ndarray, level: float, baseline: np.ndarray
 ) -> Solution:
-    scaled, mz = _scaled(whole.filter, spectrum, pins), whole.grid.mz
-    scale = scaled.scale
-    rules = Rules(rules.snr, rules.lambda1 / scale, rules.lambda2, rules.min_height / scale, rules.debias, rules.refine)
-    problem = binned
-    if scaled.missing:  # a mean of channels with one missing would be biased on a peak's flank
-        problem = Problem(
-            whole.grid, scaled.filter, whole.tiles, whole.norms, whole.sigma, whole.samples, whole.binning
-        )
-    found = search(whole, problem, rules, spectrum * (1 / scale), scaled.y, scaled.observed)
-    apexes, heights, residual, violation = _finish(
-        whole.grid, scaled, rules, _one_per_channel(mz, found.apexes), found.heights, baseline
-    )
+    """Fit one valid spectrum, which is overwritten, and write its `baseline`. With none, the noise has the `level`."""
+    bins = axis.bins
+    scaled, scale = _scaled(axis, spectrum, pins, level)
+    outcome = find_peaks(axis.templates, bins, axis.suppleness, rescaled(rules, 1.0, scale), scaled)
+    peaks = outcome.peaks.copy()
+    for j in range(len(peaks)):
+        peak = peaks[j]
+        peak["bin"] = nearest_bin(axis.mz, bins.edges[peak["bin"]], peak["mz"])
+        peak["height"] *= scale
+        peak["floor"] *= scale
+        peak["height_variance"] *= scale**2
+    if axis.suppleness.order:
+        _spread_over_channels(outcome, scale, baseline)
 
-    channels, snr = _nearest_channels(mz, apexes), np.empty(len(apexes))
-    for j, channel in enumerate(channels):
-        at = min(channel // problem.binning, len(found.noise) - 1)
-        snr[j], heights[j] = heights[j] * problem.norms[at] / found.noise[at], heights[j] * scale
-    violation = max(violation, found.kkt_residual, _ROUNDING)
+    start, offset, values = peak_columns(axis.templates, axis.mz, axis.sharp, peaks)
+    for j in range(len(peaks)):
+        under = spectrum[start[j] :]
+        for t, value in enumerate(values[offset[j] : offset[j + 1]]):
+            under[t] -= peaks[j]["height"] * value
+    squares = 0.0
+    measured = 0
+    for t in range(len(spectrum)):
+        spectrum[t] -= baseline[t]
+        squares += 0.0 if np.isnan(spectrum[t]) else (spectrum[t] * (1 / scale)) ** 2
+        measured += not np.isnan(spectrum[t])
+    misfit = _misfit(bins, outcome, spectrum, scale)
+    floor = outcome.noise.floor
+    noise = level = 0.0
+    for t in range(len(floor)):
+        floor[t] *= scale * np.sqrt(bins.size[t])
+        noise += floor[t] * bins.size[t]
+        level += scaled.level[t]
+    violation = max(outcome.kkt_residual, ROUNDING)
     status = Status.SOLVED.value if violation <= CONVERGED else Status.NOT_CONVERGED.value
-    noise = found.noise.sum() / len(found.noise) * np.sqrt(problem.binning) * scale
-    rms = np.sqrt(dot(residual, residual) / (len(mz) - scaled.missing)) * scale
-    return Solution(status, channels, apexes, heights, snr, noise, rms, violation)
+    rms = np.sqrt(squares / measured) * scale
+    return Solution(status, peaks, floor, level / len(floor) * scale, noise / len(spectrum), rms, violation, misfit)
 
 
 @kernel
-def fit_batch(
-    whole: Problem, binned: Problem, rules: Rules, spectra: np.ndarray, pins: np.ndarray, baselines: np.ndarray
+def solve_batch(
+    axis: BinnedAxis, rules: Rules, spectra: np.ndarray, pins: np.ndarray, baselines: np.ndarray
 ) -> list[Solution]:
-    """Fit each of `spectra`, and write its baseline to `baselines`."""
+    """Fit each of `spectra`, which are overwritten, and write its baseline to `baselines`."""
     solutions = []
     for row in range(len(spectra)):
-        status, none = _status_of(spectra[row]), np.empty(0)
+        status = status_of(spectra[row], spectra.shape[1])
         if status == Status.SOLVED.value:
-            solutions.append(_fit(whole, binned, rules, spectra[row], pins[row], baselines[row]))
+            solutions.append(solve(axis, rules, spectra[row], pins[row], np.nan, baselines[row]))
         else:
             baselines[row].fill(np.nan)
-            solutions.append(Solution(status, np.empty(0, np.int64), none, none, none, np.nan, np.nan, np.nan))
+            solutions.append(unsolved(status))
     return solutions
-
-
-@kernel
-def heights_batch(problem: Problem, apexes: np.ndarray, spectra: np.ndarray, pins: np.ndarray) -> np.ndarray:
-    """Stage two on the same rising `apexes` in each of `spectra`. NaN where it cannot be solved."""
-    columns = make_columns(problem.grid, channels_below(problem.grid.mz, apexes), apexes, 1)
-    shared, heights = make_gram(problem.filter, columns), np.full((len(spectra), len(apexes)), np.nan)
-    for row in range(len(spectra)):
-        if _status_of(spectra[row]) == Status.SOLVED.value:
-            scaled = _scaled(problem.filter, spectra[row], pins[row])
-            gram = make_gram(scaled.filter, columns) if scaled.missing else shared
-            x, _, violation = stage_two(scaled.filter, scaled.y, columns, gram)
-            for j in range(len(x)):
-                heights[row, j] = x[j] * scaled.scale if violation <= CONVERGED else np.nan
-    return heights

@@ -1,19 +1,29 @@
-"""Settings with nothing left open: the width as knots, the shape, and the stiffness of the baseline."""
+"""Settings with nothing left open: what was given, and what a sample of the spectra shows of the rest."""
 
+import logging
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.model import limits
-from daskdeconv.model.instrument.peak_survey import survey_peaks
+from daskdeconv.model.instrument.first_look import Prominent, first_colour
+from daskdeconv.model.instrument.learning import LENIENT, learn
+from daskdeconv.model.instrument.robust import rounded, weighted_median
+from daskdeconv.model.instrument.sample import clearest, lacks_baseline, richest, usable, without_voids
+from daskdeconv.model.instrument.single_ions import shot_noise_of
 from daskdeconv.model.instrument.width_curve import width_knots
 from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.model.sparse import Spectra
 from daskdeconv.numerics.axis import checked_axis
 from daskdeconv.settings import Settings, Shape, with_changes
 
-# The baseline follows what is broader than this many sigmas of a peak.
-_STIFFNESS = {1: 8.0, 2: 5.5}
+logger = logging.getLogger(__name__)
+
+HABITS = (*LENIENT, "noise_colour")
+_LEARNED = ("fwhm", "shape", "zero_baseline", *HABITS)
+_MIN_FWHM = 1.15  # in channels: any narrower peak is one point, whose width the data cannot tell
 
 
 def _given_knots(settings: Settings, mz: np.ndarray) -> list[tuple[float, float]] | None:
@@ -28,12 +38,62 @@ def _given_knots(settings: Settings, mz: np.ndarray) -> list[tuple[float, float]
     return widths.tolist() if widths.ndim == 2 else sorted(zip(ends, np.broadcast_to(widths, 2).tolist(), strict=True))
 
 
-def _default_mu(mz: np.ndarray, settings: Settings) -> float:
-    sigma = np.median(limits.sigma_in_channels(mz, fwhm_at(settings, mz)))
-    return float(f"{min((_STIFFNESS[settings.order] * sigma) ** (2 * settings.order), limits.MAX_MU):.4g}")
+def _first_knots(peaks: Prominent, mz: np.ndarray) -> list[tuple[float, float]]:
+    if not len(peaks.mz):
+        raise InputError(
+            "The peak width cannot be estimated: the sampled spectra have no clear, isolated peak that is wider "
+            "than a channel, or were not measured. Give fwhm, the peak width in m/z units."
+        )
+    variances = (4 / peaks.snr) ** 2
+    in_channels = peaks.fwhm / np.interp(peaks.mz, mz, limits.channel_spacing(mz))
+    if weighted_median(in_channels, np.minimum(peaks.snr, 100) ** 2) < _MIN_FWHM:
+        raise InputError(
+            "The peak width cannot be estimated: the peaks are narrower than a channel, as in centroided data. "
+            "Use the profile spectra if you have them, or else give fwhm, the peak width in m/z units."
+        )
+    return width_knots(mz, peaks.mz, peaks.fwhm, variances)
 
 
-def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], np.ndarray]) -> Settings:
+def _filled(settings: Settings, **defaults: Any) -> Settings:
+    return with_changes(
+        settings, **{name: value for name, value in defaults.items() if getattr(settings, name) is None}
+    )
+
+
+def lenient_start(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
+    """`settings`, which have a width and say whether there is a baseline, with a first guess at all else."""
+    fwhm = fwhm_at(settings, mz)
+    rows = [without_voids(spectra, row)[1] for row in range(spectra.shape[0])]
+    if settings.zero_baseline:
+        settings = _filled(settings, shot_noise=rounded(shot_noise_of(rows)))
+    elif rows:
+        in_channels = np.median(fwhm / limits.channel_spacing(mz))
+        colours = [first_colour(y, in_channels) for y in rows]
+        settings = _filled(settings, noise_colour=rounded(np.median(colours)))
+    mu = limits.default_mu(mz, fwhm, settings.order)
+    return _filled(settings, shape=Shape(), mu=mu, noise_colour=1.0, **LENIENT)
+
+
+def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
+    unknown = {name for name in (*_LEARNED, "mu") if getattr(given, name) is None}
+    pixels = richest(spectra)
+    clear, peaks, averaged = clearest(spectra, mz) if unknown & {"fwhm", "shape"} else (pixels, None, False)
+    settings = given
+    if given.fwhm is None and peaks is not None:
+        settings = with_changes(given, fwhm=_first_knots(peaks, mz))
+        limits.check_width(mz, fwhm_at(settings, mz), given.shape or Shape())
+    # Whoever sets the baseline's stiffness or its ends wants a baseline.
+    may_lack_baseline = given.mu is None and given.boundary == "free"
+    settings = _filled(settings, zero_baseline=may_lack_baseline and lacks_baseline(spectra, mz, fwhm_at(settings, mz)))
+    if averaged:
+        means = learn(clear, mz, lenient_start(settings, clear, mz), unknown)
+        settings = with_changes(settings, fwhm=means.fwhm, shape=means.shape)
+        unknown -= {"fwhm", "shape"}
+    settings = lenient_start(settings, pixels, mz)
+    return learn(pixels, mz, settings, unknown) if pixels.shape[0] else settings
+
+
+def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Spectra]) -> Settings:
     """Fill in what `settings` leave open, and check them against the solver's limits.
 
     `mz` is the axis as the user gave it, since a pair of widths refers to its first and last channel.
@@ -48,9 +108,11 @@ def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], np
     if knots is not None:
         settings = with_changes(settings, fwhm=knots)
         limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
-
-    if knots is None or settings.shape is None:
-        survey = survey_peaks(sample(), mz, settings.shape, None if knots is None else fwhm_at(settings, mz))
-        settings = with_changes(settings, shape=survey.shape, fwhm=knots or width_knots(survey, mz))
-        limits.check_width(mz, fwhm_at(settings, mz), survey.shape)
-    return with_changes(settings, mu=settings.mu or _default_mu(mz, settings))
+    if settings.lambda1 is not None and not (settings.refine and settings.debias):
+        # The paper's method knows no habits of an instrument.
+        settings = _filled(settings, zero_baseline=False, noise_colour=1.0, **LENIENT)
+    if any(getattr(settings, name) is None for name in _LEARNED):
+        settings = _learned(settings, usable(sample()), mz)
+        limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
+        logger.info("Learned the instrument: %r", settings)
+    return _filled(settings, mu=limits.default_mu(mz, fwhm_at(settings, mz), settings.order))

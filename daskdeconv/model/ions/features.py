@@ -5,26 +5,26 @@ rare for the mean show as channels where more pixels have a peak than noise expl
 """
 
 from bisect import bisect, insort
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, pdtrc
 
 from daskdeconv.errors import InputError
 from daskdeconv.model.fit.fitting import fit_spectra
-from daskdeconv.model.ions.mean_peaks import MeanSpectrum, Peaks, for_searching, narrowed
-from daskdeconv.model.result import Status
+from daskdeconv.model.instrument.estimation import HABITS, resolve_settings
+from daskdeconv.model.result import PeakList, Status
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.settings import Settings
+from daskdeconv.model.sparse import Spectra
+from daskdeconv.settings import Settings, with_changes
 
 _BATCH_VALUES = 2_000_000
 _CLEAR = 1.5  # times snr: the threshold of a peak that noise practically never makes
 _NOISE_ERROR = 1.2  # by which a pixel's noise may be underestimated
 _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
 _AT_ENDS = 0.05  # the share of pixels in which an end of the baseline may pass for a peak
-_MANY_PIXELS = 50  # from here on, the mean's noise is normal, and small beside the errors of the model
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
-_RESOLVED, _APART = 0.45, 0.75  # in FWHM: the least distance of two peaks of one fit, and of any other two
+_APART = 0.75  # in FWHM: the least distance of a rare ion from any other
 
 
 class Survey(NamedTuple):
@@ -36,28 +36,37 @@ class Survey(NamedTuple):
     peaks: np.ndarray  # the number of pixels with a peak here
     clear_peaks: np.ndarray
     offsets: np.ndarray  # of the peaks' apexes from the channel
-    heights: np.ndarray
 
 
-def survey(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> Survey:
+def _measured_sum(rows: Spectra, baselines: Spectra, solved: np.ndarray) -> np.ndarray:
+    if isinstance(rows, np.ndarray):
+        return np.where(np.isnan(rows), baselines, rows)[solved].sum(axis=0, dtype=np.float64)
+    points = rows[np.flatnonzero(solved)]
+    return np.bincount(points.indices, points.data, rows.shape[1])
+
+
+def survey(spectra: Spectra, mz: np.ndarray, settings: Settings) -> Survey:
     """The sums for some rows of spectra. Those of other rows can be added."""
-    totals, size = np.zeros((len(Survey._fields), len(mz))), max(1, _BATCH_VALUES // len(mz))
-    searching = narrowed(for_searching(settings, mz), mz)
-    for first in range(0, len(spectra), size):
+    totals = Survey(*np.zeros((len(Survey._fields), len(mz))))
+    pixels = spectra.shape[0]
+    size = max(1, _BATCH_VALUES // len(mz) if isinstance(spectra, np.ndarray) else pixels)
+    searching = _for_searching(settings)
+    for first in range(0, pixels, size):
         rows = spectra[first : first + size]
         fits = fit_spectra(rows, mz, searching)
         solved = fits.status == Status.SOLVED
         peaks = fits.peaks.only(solved[fits.peaks.pixel])
-        totals += Survey(
-            pixels=np.full(len(mz), solved.sum()),
-            intensity=np.where(np.isnan(rows), fits.baseline, rows)[solved].sum(axis=0, dtype=np.float64),
-            noise=np.full(len(mz), fits.noise[solved].sum(dtype=np.float64)),
-            peaks=np.bincount(peaks.channel, minlength=len(mz)),
-            clear_peaks=np.bincount(peaks.channel, peaks.snr >= _CLEAR * settings.snr, len(mz)),
-            offsets=np.bincount(peaks.channel, peaks.mz - mz[peaks.channel], len(mz)),
-            heights=np.bincount(peaks.channel, peaks.height, len(mz)),
-        )
-    return Survey(*totals)
+        totals.pixels[:] += solved.sum()
+        totals.intensity[:] += _measured_sum(rows, fits.baseline, solved)
+        totals.noise[:] += fits.noise[solved].sum(dtype=np.float64)
+        np.add.at(totals.peaks, peaks.channel, 1)
+        np.add.at(totals.clear_peaks, peaks.channel, peaks.snr >= _CLEAR * settings.snr)
+        np.add.at(totals.offsets, peaks.channel, peaks.mz - mz[peaks.channel])
+    return totals
+
+
+def _for_searching(settings: Settings) -> Settings:
+    return with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
 
 
 def _spaced(apexes: np.ndarray, distances: np.ndarray, taken: list[float]) -> list[int]:
@@ -74,16 +83,22 @@ def _at_ends(apexes: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarr
     return np.minimum(apexes - mz[0], mz[-1] - apexes) < fwhm_at(settings, apexes)
 
 
-def _worth_an_image(peaks: Peaks, totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
-    """The apexes of peaks of the mean, tallest first."""
+def _peaks_of_mean(totals: Survey, mz: np.ndarray, settings: Settings) -> PeakList:
+    """The mean has the instrument's shape, but less noise and, if the masses drift, wider peaks. So it has its own habits."""
     pixels = totals.pixels[0]
-    tall = peaks.height >= max(_LEAST_HEIGHT * totals.noise[0], settings.min_height) / pixels
-    kept = peaks.only(tall & ~(_at_ends(peaks.apex, mz, settings) & (pixels >= _MANY_PIXELS)))
-    return kept.apex[np.argsort(-kept.height, kind="stable")]
+    mean = (totals.intensity / pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
+    searching = _for_searching(settings)
+    if pixels > 1:
+        relearned: dict[str, Any] = dict.fromkeys(HABITS)
+        if settings.zero_baseline:
+            relearned |= {"zero_baseline": None, "mu": None}
+        searching = resolve_settings(with_changes(searching, **relearned), mz, lambda: mean)
+    peaks = fit_spectra(mean, mz, searching).peaks
+    return peaks.only(peaks.height >= max(_LEAST_HEIGHT * totals.noise[0], settings.min_height) / pixels)
 
 
-def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> Peaks:
-    """The places where the peaks of single pixels gather, the most crowded first, with their height in the mean."""
+def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
+    """The places where the peaks of single pixels gather, the most crowded first."""
     fwhm = fwhm_at(settings, mz)
     reach = np.maximum(fwhm / 3, 1.01 * np.gradient(mz))
 
@@ -106,24 +121,14 @@ def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> Peaks:
     at = at[np.argsort(-counts[at], kind="stable")]
     at = at[_spaced(mz[at], _APART * fwhm[at], [])]
     apexes = around(totals.peaks * mz + totals.offsets)[at] / counts[at]
-    return Peaks(np.clip(apexes, mz[0], mz[-1]), around(totals.heights)[at] / totals.pixels[0])
+    return np.clip(apexes, mz[0], mz[-1])
 
 
 def choose_features(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """The rising m/z of the ions, from the survey of a whole image with the same resolved settings."""
     if not totals.pixels.any():
         raise InputError("No pixel could be fitted, so there are no features to find. Check the source.")
-    rounded = (totals.intensity / totals.pixels).astype(np.float32)  # which hides the order of the sums
-    mean = MeanSpectrum(rounded.astype(np.float64), mz, settings)
-    features: list[float] = []
-
-    def add(apexes: np.ndarray, widths: float) -> None:
-        _spaced(apexes, widths * fwhm_at(settings, apexes), features)
-
-    add(_worth_an_image(mean.fitted, totals, mz, settings), _RESOLVED)
+    features = _peaks_of_mean(totals, mz, settings).mz.tolist()
     rare = _rare_ions(totals, mz, settings)
-    new = _spaced(rare.apex, _APART * fwhm_at(settings, rare.apex), features.copy())
-    add(mean.allows(rare.only(np.array(new, int))).apex, _APART)
-    if totals.pixels[0] >= _MANY_PIXELS:
-        add(_worth_an_image(mean.faint_peaks(), totals, mz, settings), _APART)
+    _spaced(rare, _APART * fwhm_at(settings, rare), features)
     return np.array(features)

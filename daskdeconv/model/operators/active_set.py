@@ -13,7 +13,7 @@ from daskdeconv.model.operators.baseline import Filter, subtract_baseline
 from daskdeconv.model.operators.columns import (
     TILE,
     Columns,
-    Grid,
+    PeakGrid,
     correlate,
     correlate_within,
     make_columns,
@@ -21,7 +21,7 @@ from daskdeconv.model.operators.columns import (
     without_peaks,
 )
 from daskdeconv.model.operators.gram import Gram, entry, make_gram, solve
-from daskdeconv.model.operators.problem import Problem, Signal
+from daskdeconv.model.operators.problem import Problem
 from daskdeconv.model.operators.reductions import largest
 
 TOLERANCE = 1e-11  # of the largest |c|: a smaller gradient adds no column
@@ -33,13 +33,6 @@ _LOCAL_ROUNDS = 30
 _FEW_COLUMNS = 120  # for which the safe step is quick enough
 _MAX_SETBACKS = 3
 _NEIGHBOURLY = 0.1  # the correlation above which columns share a ratio test
-
-
-class Guess(NamedTuple):
-    """Where stage one starts. It changes the time taken, and not the result."""
-
-    channels: np.ndarray  # just below likely apexes
-    unexplained: np.ndarray  # per channel: what is left of c without those peaks
 
 
 class Spikes(NamedTuple):
@@ -104,15 +97,15 @@ def _descend(gram: Gram, rows: np.ndarray, ridge: float, rhs: np.ndarray, x: np.
 
 
 @inlined
-def _is_summit(values: np.ndarray, at: int) -> bool:
+def _is_local_maximum(values: np.ndarray, at: int) -> bool:
     return (at == 0 or values[at] > values[at - 1]) and (at == len(values) - 1 or values[at] >= values[at + 1])
 
 
 @kernel
 def _enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
-    """Add spikes of no height where the gradient exceeds `least`: at its summits, and beside present spikes.
+    """Add spikes of no height where the gradient exceeds `least`: at its local maxima, and beside present spikes.
 
-    An apex between two channels needs both, so a summit brings its better neighbour.
+    An apex between two channels needs both, so a maximum brings its better neighbour.
     """
     n = len(gradient)
     chosen = np.zeros(n + 1, np.bool_)
@@ -121,7 +114,7 @@ def _enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
         for beside in (max(channel - 1, 0), min(channel + 1, n - 1)):
             chosen[beside] |= gradient[beside] > least
     for at in range(n):
-        if gradient[at] > least and _is_summit(gradient, at) and not chosen[at]:
+        if gradient[at] > least and _is_local_maximum(gradient, at) and not chosen[at]:
             left, right = max(at - 1, 0), min(at + 1, n - 1)
             better = left if gradient[left] > gradient[right] else right
             chosen[better] |= gradient[better] > least
@@ -141,7 +134,7 @@ def _scale_of(c: np.ndarray) -> float:
 
 
 @kernel
-def _unsettled_tiles(grid: Grid, spikes: Spikes) -> np.ndarray:
+def _unsettled_tiles(grid: PeakGrid, spikes: Spikes) -> np.ndarray:
     """Per tile: whether a spike that has just been added reaches into it."""
     unsettled = np.zeros(-(-len(grid.mz) // TILE), np.bool_)
     for j, channel in enumerate(spikes.channels):
@@ -162,7 +155,7 @@ def _settle_locally(
         if not len(moving):
             break
         channels, x = spikes.channels[moving], spikes.heights[moving]
-        columns = make_columns(grid, channels, grid.mz[channels], 1)
+        columns = make_columns(grid, channels, grid.mz[channels])
         rest = without_peaks(rest, columns, -x)
         rhs = project(columns, residual_of(problem.filter, rest, columns, np.zeros(len(x)))) - penalty[channels]
         safe = len(x) < _FEW_COLUMNS
@@ -180,20 +173,18 @@ def _settle_locally(
 
 
 @kernel
-def stage_one(
-    problem: Problem, signal: Signal, penalty: np.ndarray, ridge: float, guess: Guess
-) -> tuple[Spikes, float]:
+def stage_one(problem: Problem, y: np.ndarray, penalty: np.ndarray, ridge: float) -> tuple[Spikes, float]:
     """The optimum over all channels, and its KKT residual relative to the largest |c|."""
-    grid, y, c, scale = problem.grid, signal.y, signal.c, _scale_of(signal.c)
-    guessed = np.zeros(len(c), np.bool_)
-    for channel in guess.channels:
-        guessed[channel : channel + 2].fill(True)
-    channels = np.flatnonzero(guessed)
-    spikes = _enlarge(Spikes(channels, np.zeros(len(channels))), guess.unexplained - penalty, TOLERANCE * scale)
+    grid = problem.grid
+    residual = y.copy()
+    subtract_baseline(problem.filter, residual)
+    c = correlate(grid, problem.tiles, residual)
+    scale = _scale_of(c)
+    spikes = _enlarge(Spikes(np.empty(0, np.int64), np.empty(0)), c - penalty, TOLERANCE * scale)
     gradient, setbacks, violation, comparable = np.zeros(len(c)), 0, np.inf, False
-    for turn in range(_MAX_ROUNDS):
+    for iteration in range(_MAX_ROUNDS):
         channels, before = spikes
-        columns = make_columns(grid, channels, grid.mz[channels], 1)
+        columns = make_columns(grid, channels, grid.mz[channels])
         x, rhs, slopes = before.copy(), np.empty(len(channels)), np.empty(len(channels))
         for j, channel in enumerate(channels):
             rhs[j], slopes[j] = c[channel] - penalty[channel], gradient[channel]
@@ -218,7 +209,7 @@ def stage_one(
             break
         setbacks += comparable and gain <= 0
         spikes = _enlarge(spikes, gradient, least)
-        comparable = not _FIRST_LOCAL <= turn < _LAST_LOCAL  # or else `gradient` will not be that of `spikes`
+        comparable = not _FIRST_LOCAL <= iteration < _LAST_LOCAL  # or else `gradient` will not be that of `spikes`
         if not comparable:
             spikes = _settle_locally(problem, without_peaks(y, columns, x), penalty, ridge, spikes, least)
     rows = np.flatnonzero(spikes.heights)
@@ -260,3 +251,27 @@ def stage_two(filter: Filter, y: np.ndarray, columns: Columns, gram: Gram) -> tu
         for j in range(k):
             free[j] = x[j] > 0 or gradient[j] > least
     return x, residual, violation
+
+
+@kernel
+def without_baseline(gram: Gram, c: np.ndarray) -> np.ndarray:
+    """The heights of stage two where there is no baseline, so that `Q` is a band and the spectrum is not needed."""
+    x = np.zeros(len(c))
+    gradient = c.copy()
+    least = TOLERANCE * largest(c, True)
+    for attempt in range(_MAX_ROUNDS):
+        rows = np.empty(len(c), np.int64)
+        count = entering = 0
+        for j in range(len(c)):
+            rows[count] = j
+            count += x[j] > 0 or gradient[j] > least
+            entering += x[j] == 0 and gradient[j] > least
+        if not entering:
+            break
+        _descend(gram, rows[:count], 0.0, c, x, attempt > 2 * _MAX_SETBACKS)
+        gradient = c.copy()
+        for j in range(len(c)):
+            for i in range(gram.first[j], j):
+                gradient[j] -= entry(gram, j, i) * x[i]
+                gradient[i] -= entry(gram, j, i) * x[j]
+    return x

@@ -21,6 +21,15 @@ _MIN_DETERMINANT = 1e-60
 _FORGOTTEN = 1e-19
 
 
+class Walk(NamedTuple):
+    """The random walk that the baseline is taken for, at some points of the axis: channels, or bins of them."""
+
+    steps: np.ndarray  # from each point to the next, in channels. The last is 1.
+    wander: np.ndarray  # the variance that each step adds: its length over mu
+    order: int
+    pinned: bool  # whether it is zero at both ends
+
+
 class Filter(NamedTuple):
     """The filter for one axis. Arrays with a row more than there are channels describe the state before each.
 
@@ -28,45 +37,59 @@ class Filter(NamedTuple):
     which that product stays well conditioned. A state expressed in its epoch's basis is constant until the next hop.
     """
 
-    gains: np.ndarray  # (channels, 3): the gain of the level and of the slope, and the precision of the innovation
+    gains: np.ndarray  # (channels, 4): the gain of the level and of the slope, the innovation's precision, the step
     tail: np.ndarray  # (channels + 1, 3): the symmetric map from a state to its adjoint, if only zeros follow
     basis: np.ndarray  # (channels + 1, 4): the product since the epoch began
     epoch: np.ndarray  # (channels + 1,)
     hops: np.ndarray  # (epochs - 1, 4): the product over each whole epoch
     final_covariance: tuple[float, float, float]
     last_weight: float  # a pinned last channel bypasses the filter, with this weight
-    mu: float
-    order: int
-    pinned: bool
+
+
+def even_walk(channels: int, mu: float, order: int, pinned: bool) -> Walk:
+    return Walk(np.ones(channels), np.full(channels, 1 / mu), order, pinned)
 
 
 @kernel
-def _gains(observed: np.ndarray, mu: float, order: int, pinned: bool) -> tuple[np.ndarray, tuple[float, float, float]]:
+def _gains(walk: Walk, weights: np.ndarray) -> tuple[np.ndarray, tuple[float, float, float]]:
     """The Riccati recursion, and the covariance after its last step. The first `order` values define the state."""
-    n = len(observed)
-    gains = np.zeros((n, 3))
-    p00, p01, p11 = 0.0, 0.0, 0.0
-    seen, first = int(pinned), 0
+    steps, wander, order, pinned = walk
+    n = len(weights)
+    gains = np.zeros((n, 4))
+    p00 = p01 = p11 = 0.0
+    seen = int(pinned)
+    span = 0.0  # since the first value
     if pinned:
-        gains[0, 2] = observed[0]
+        gains[0, 2] = weights[0]
     for t in range(n):
-        if observed[t] and not (pinned and t in (0, n - 1)):
+        step = steps[t]
+        if weights[t] > 0 and not (pinned and (t == 0 or t == n - 1)):
+            variance = 1 / weights[t]
             if seen == 0:
-                gains[t, 0], p00, first = 1.0, 1.0, t
+                level_gain = 1.0
+                slope_gain = p11 = span = 0.0
             elif seen < order:
-                gap = t - first
-                wander = (gap + 1) * (2 * gap + 1) / (6 * gap * mu)
-                gains[t, 0], gains[t, 1] = 1 + 1 / gap, 1 / gap
-                p00, p01, p11 = 1.0, 1 / gap, (1 if pinned else 2) / gap**2 + wander
+                level_gain = 1.0
+                slope_gain = 1 / span
+                p11 += (variance + p00) / span**2 - 2 * p01 / span
             else:
-                precision = 1 / (1 + p00)
-                p00, p01, p11 = p00 * precision, p01 * precision, p11 - p01 * p01 * precision
-                gains[t, 0], gains[t, 1], gains[t, 2] = p00 + p01, p01, precision
+                gains[t, 2] = precision = 1 / (variance + p00)
+                level_gain = p00 * precision
+                slope_gain = p01 * precision
+                p11 -= p01 * slope_gain
+            p00 = level_gain * variance
+            p01 = slope_gain * variance
+            gains[t, 0] = level_gain + step * slope_gain
+            gains[t, 1] = slope_gain
             seen += 1
+        gains[t, 3] = step
+        span += step
         if order == 1:
-            p00 += 1 / mu
+            p00 += wander[t]
         else:
-            p00, p01, p11 = p00 + 2 * p01 + p11, p01 + p11, p11 + 1 / mu
+            p00 += step * (2 * p01 + step * p11)
+            p01 += step * p11
+            p11 += wander[t]
         if pinned and t == n - 2:
             gains[n - 1, 2] = 1 / p00
     return gains, (p00, p01, p11)
@@ -75,7 +98,7 @@ def _gains(observed: np.ndarray, mu: float, order: int, pinned: bool) -> tuple[n
 @inlined
 def _transition(gains: np.ndarray, t: int, order: int) -> tuple[float, float, float, float]:
     keep = 1 - gains[t, 0]
-    return (keep, 0.0, 0.0, keep) if order == 1 else (keep, 1.0, -gains[t, 1], 1.0)
+    return (keep, 0.0, 0.0, keep) if order == 1 else (keep, gains[t, 3], -gains[t, 1], 1.0)
 
 
 @kernel
@@ -97,7 +120,9 @@ def _tail(gains: np.ndarray, order: int, pin_precision: float) -> np.ndarray:
 def _epochs(gains: np.ndarray, mu: float, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(gains)
     basis, hops, epoch = np.empty((n + 1, 4)), np.empty((n, 4)), np.zeros(n + 1, np.int64)
-    length = max(1.0, min(mu**0.25, n))  # over which a slope changes the level as much as the level itself does
+    length = max(
+        1.0, min(mu**0.25, gains[:, 3].sum())
+    )  # over which a slope changes the level as much as the level itself does
     m00, m01, m10, m11 = 1.0, 0.0, 0.0, 1.0
     count = 0
     for t in range(n + 1):
@@ -114,29 +139,38 @@ def _epochs(gains: np.ndarray, mu: float, order: int) -> tuple[np.ndarray, np.nd
 
 
 @kernel
-def make_filter(observed: np.ndarray, mu: float, order: int, pinned: bool) -> Filter:
-    """The filter that fits the `observed` channels. A pinned baseline is zero at both ends."""
-    gains, covariance = _gains(observed, mu, order, pinned)
-    pin_precision, last_weight = 0.0, 0.0
-    if pinned:
-        pin_precision, last_weight, gains[-1, 2] = gains[-1, 2], 1.0 * observed[-1], 0.0
-    basis, epoch, hops = _epochs(gains, mu, order)
-    tail = _tail(gains, order, pin_precision)
-    return Filter(gains, tail, basis, epoch, hops, covariance, last_weight, mu, order, pinned)
+def make_filter(walk: Walk, weights: np.ndarray) -> Filter:
+    """The filter for the diagonal `weights` of W. With a walk of order 0 there is no baseline, and `A` is W."""
+    if walk.order == 0:
+        gains = np.zeros((len(weights), 4))
+        for t in range(len(weights)):
+            gains[t, 2] = weights[t]
+        covariance = (0.0, 0.0, 0.0)
+    else:
+        gains, covariance = _gains(walk, weights)
+    pin_precision = last_weight = 0.0
+    if walk.pinned:
+        pin_precision = gains[-1, 2]
+        last_weight = weights[-1]
+        gains[-1, 2] = 0.0
+    middle = len(weights) // 2
+    basis, epoch, hops = _epochs(gains, walk.steps[middle] / walk.wander[middle], walk.order)
+    return Filter(gains, _tail(gains, walk.order, pin_precision), basis, epoch, hops, covariance, last_weight)
 
 
 @inlined
 def step_forward(gains: np.ndarray, t: Index, value: float, level: float, slope: float) -> tuple[float, float, float]:
     """The weighted innovation at channel `t`, and the next state."""
     innovation = value - level
-    return gains[t, 2] * innovation, (level + slope) + gains[t, 0] * innovation, slope + gains[t, 1] * innovation
+    expected = level + gains[t, 3] * slope
+    return gains[t, 2] * innovation, expected + gains[t, 0] * innovation, slope + gains[t, 1] * innovation
 
 
 @inlined
 def step_back(gains: np.ndarray, t: Index, innovation: float, p: float, q: float) -> tuple[float, float, float]:
     """The residual at channel `t`, and the adjoint of the state before it."""
     residual = (innovation + gains[t, 1] * q) + gains[t, 0] * p
-    return residual, p - residual, q + p
+    return residual, p - residual, q + gains[t, 3] * p
 
 
 @inlined
@@ -197,24 +231,37 @@ def subtract_baseline(filter: Filter, y: np.ndarray) -> None:
 
 
 @kernel
-def baseline_across_gaps(filter: Filter, y: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The baseline of `y` in every channel. In a gap it follows from the random walk's most likely steps."""
-    n, gains = len(y), filter.gains
+def smooth(walk: Walk, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The baseline of `y` at every point. In a gap it follows from the random walk's most likely steps."""
+    n = len(y)
+    gains, (p00, p01, p11) = _gains(walk, weights)
+    pin_precision = 0.0
+    if walk.pinned:
+        pin_precision = gains[-1, 2]
+        gains[-1, 2] = 0.0
     baseline = np.empty(n)
-    level, slope = 0.0, 0.0
+    level = slope = 0.0
     for t in range(n):
         baseline[t], level, slope = step_forward(gains, t, y[t], level, slope)
-    p, q = adjoint_of(filter.tail, n, level, slope)
-    p00, p01, p11 = filter.final_covariance
-    level, slope = level - p00 * p - p01 * q, slope - p01 * p - p11 * q
+    p = pin_precision * (level - slope)
+    q = -p * (walk.order - 1)
+    level -= p00 * p + p01 * q
+    slope -= p01 * p + p11 * q
     anchored = False
     for t in range(n - 1, -1, -1):
-        slope = slope + q / filter.mu if filter.order == 2 else -p / filter.mu
+        step = walk.steps[t]
+        slope = slope + q * walk.wander[t] if walk.order == 2 else -p * walk.wander[t] / step
         residual, p, q = step_back(gains, t, baseline[t], p, q)
-        at_pin = filter.pinned and t in (0, n - 1)
-        known = at_pin or observed[t]
-        here = 0.0 if at_pin else y[t] - residual if known else level - slope
+        at_pin = walk.pinned and (t == 0 or t == n - 1)
+        known = at_pin or weights[t] > 0
+        if at_pin:
+            baseline[t] = 0.0
+        elif known:
+            baseline[t] = y[t] - residual / weights[t]
+        else:
+            baseline[t] = level - step * slope
         if known and anchored:  # so that rounding errors do not add up along the axis
-            slope = level - here
-        baseline[t], level, anchored = here, here, known
+            slope = (level - baseline[t]) / step
+        level = baseline[t]
+        anchored = known
     return baseline

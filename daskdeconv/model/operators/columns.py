@@ -13,7 +13,7 @@ TILE = 64
 TABLE_BYTES = 128 * 2**20
 
 
-class Grid(NamedTuple):
+class PeakGrid(NamedTuple):
     """An axis with its peaks. One whose apex lies from channel j up to j + 1 is zero outside start[j]:stop[j]."""
 
     mz: np.ndarray
@@ -39,15 +39,18 @@ class Tiles(NamedTuple):
     table: np.ndarray  # (diagonals, TILE)
 
 
-def make_grid(mz: np.ndarray, fwhm: np.ndarray, shape: Shape, share_of_reach: float = 1.0) -> Grid:
-    left, right = (share_of_reach * side + 1 / NODES_PER_FWHM for side in reach(shape))
+NO_TILES = Tiles(np.empty(0, np.int64), np.zeros(1, np.int64), np.empty((0, TILE)))
+
+
+def make_grid(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> PeakGrid:
+    left, right = (side + 1 / NODES_PER_FWHM for side in reach(shape))
     following, widest = np.r_[mz[1:], mz[-1]], np.maximum(fwhm, np.r_[fwhm[1:], fwhm[-1]])
     start = np.minimum.accumulate(np.searchsorted(mz, mz - left * widest)[::-1])[::-1].copy()
     stop = np.maximum.accumulate(np.searchsorted(mz, following + right * widest, "right"))
-    return Grid(mz, fwhm, start, stop, shape_table(shape))
+    return PeakGrid(mz, fwhm, start, stop, shape_table(shape))
 
 
-def make_tiles(grid: Grid, budget: int = TABLE_BYTES) -> Tiles:
+def make_tiles(grid: PeakGrid, budget: int = TABLE_BYTES) -> Tiles:
     channels, edges = np.arange(len(grid.mz)), np.arange(0, len(grid.mz), TILE)
     first = np.minimum.reduceat(grid.start - channels, edges)
     row = np.r_[0, np.cumsum(np.maximum.reduceat(grid.stop - channels, edges) - first)]
@@ -58,33 +61,33 @@ def make_tiles(grid: Grid, budget: int = TABLE_BYTES) -> Tiles:
 
 
 @inlined
-def _look_up(pieces: np.ndarray, at: float) -> tuple[float, float]:
-    """The shape and its slope per FWHM, at a position that counts in pieces."""
+def _look_up(pieces: np.ndarray, at: float) -> float:
+    """The shape at a position that counts in pieces."""
     at = min(max(at, 0.0), len(pieces) - 1.0)
     piece = np.uint64(np.int64(at))
     x = at - np.floor(at)
     c0, c1, c2, c3 = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2], pieces[piece, 3]
-    return c0 + x * (c1 + x * (c2 + x * c3)), NODES_PER_FWHM * (c1 + x * (2 * c2 + 3 * x * c3))
+    return c0 + x * (c1 + x * (c2 + x * c3))
 
 
 @kernel
-def _fill_tile(grid: Grid, tile: int, first: int, diagonals: np.ndarray) -> None:
+def _fill_tile(grid: PeakGrid, tile: int, first: int, diagonals: np.ndarray) -> None:
     mz, pieces, n = grid.mz, grid.shape.pieces, len(grid.mz)
     diagonals.fill(0.0)
     for j in range(tile * TILE, min((tile + 1) * TILE, n)):
         scale = NODES_PER_FWHM / grid.fwhm[j]
         for i in range(grid.start[j], grid.stop[j]):
-            diagonals[i - j - first, j % TILE] = _look_up(pieces, (mz[i] - mz[j]) * scale + grid.shape.apex)[0]
+            diagonals[i - j - first, j % TILE] = _look_up(pieces, (mz[i] - mz[j]) * scale + grid.shape.apex)
 
 
 @kernel
-def _fill_table(grid: Grid, tiles: Tiles, count: int) -> None:
+def _fill_table(grid: PeakGrid, tiles: Tiles, count: int) -> None:
     for tile in range(count):
         _fill_tile(grid, tile, tiles.first[tile], tiles.table[tiles.row[tile] : tiles.row[tile + 1]])
 
 
 @kernel
-def correlate_within(grid: Grid, tiles: Tiles, signal: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def correlate_within(grid: PeakGrid, tiles: Tiles, signal: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """`L' signal` for the peaks in the `wanted` tiles, and zero for the others."""
     n, count = len(signal), len(tiles.first)
     margin = TILE
@@ -112,7 +115,7 @@ def correlate_within(grid: Grid, tiles: Tiles, signal: np.ndarray, wanted: np.nd
 
 
 @kernel
-def correlate(grid: Grid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
+def correlate(grid: PeakGrid, tiles: Tiles, signal: np.ndarray) -> np.ndarray:
     """`L' signal`, for the peaks at all channels."""
     return correlate_within(grid, tiles, signal, np.ones(len(tiles.first), np.bool_))
 
@@ -131,29 +134,27 @@ def channels_below(mz: np.ndarray, apexes: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def width_at(mz: np.ndarray, fwhm: np.ndarray, channel: int, apex: float) -> float:
+def _width_at(mz: np.ndarray, fwhm: np.ndarray, channel: int, apex: float) -> float:
     if channel + 1 == len(mz):
         return fwhm[channel]
     return fwhm[channel] + (fwhm[channel + 1] - fwhm[channel]) * (apex - mz[channel]) / (mz[channel + 1] - mz[channel])
 
 
 @kernel
-def make_columns(grid: Grid, channels: np.ndarray, apexes: np.ndarray, per_peak: int) -> Columns:
-    """The column of each peak. If `per_peak` is 2, its change per FWHM that the apex moves comes after it."""
-    count, pieces = per_peak * len(apexes), grid.shape.pieces
-    start, offset = np.empty(count, np.int64), np.zeros(count + 1, np.int64)
-    for j in range(count):
-        channel = channels[j // per_peak]
+def make_columns(grid: PeakGrid, channels: np.ndarray, apexes: np.ndarray) -> Columns:
+    """The column of each peak, given the channel below its apex."""
+    start = np.empty(len(apexes), np.int64)
+    offset = np.zeros(len(apexes) + 1, np.int64)
+    for j, channel in enumerate(channels):
         start[j] = grid.start[channel]
         offset[j + 1] = offset[j] + grid.stop[channel] - start[j]
-    values = np.empty(offset[count])
-    for peak, apex in enumerate(apexes):
-        j, scale = per_peak * peak, NODES_PER_FWHM / width_at(grid.mz, grid.fwhm, channels[peak], apex)
-        mz, column, change = grid.mz[start[j] :], values[offset[j] : offset[j + 1]], values[offset[j + 1] :]
+    values = np.empty(offset[-1])
+    for j, apex in enumerate(apexes):
+        scale = NODES_PER_FWHM / _width_at(grid.mz, grid.fwhm, channels[j], apex)
+        mz = grid.mz[start[j] :]
+        column = values[offset[j] : offset[j + 1]]
         for t in range(len(column)):
-            column[t], slope = _look_up(pieces, (mz[t] - apex) * scale + grid.shape.apex)
-            if per_peak == 2:
-                change[t] = -slope
+            column[t] = _look_up(grid.shape.pieces, (mz[t] - apex) * scale + grid.shape.apex)
     return Columns(start, offset, values)
 
 

@@ -1,0 +1,138 @@
+"""The fit of spectra that are mostly zeros, at a cost that follows their other points.
+
+The instrument has cut away the baseline and the noise, and left islands. Those that could hold a peak are put side by
+side, with some zeros around each, and that short spectrum is fitted like any other.
+"""
+
+import numpy as np
+
+from daskdeconv.model.compiled import kernel
+from daskdeconv.model.fit.binned import BinnedAxis
+from daskdeconv.model.fit.solver import ROUNDING, Solution, solve, status_of, unsolved
+from daskdeconv.model.peaks.bins import Bins
+from daskdeconv.model.peaks.noise import effective_variance
+from daskdeconv.model.peaks.rules import Rules
+from daskdeconv.model.peaks.templates import PEAK
+from daskdeconv.model.result import Status
+
+_CUT_OFF = 0.25  # the quantile of the points that stands for the noise that was cut away
+_SHORE = 1.5  # in FWHM: the zeros that part two islands, and that are fitted beside each
+
+
+@kernel
+def cut_off_level(values: np.ndarray) -> float:
+    """The noise of a spectrum from its points other than zero, to 1%, by bisection."""
+    low, high = np.inf, 0.0
+    count = 0
+    for value in values:
+        if abs(value) > 0:
+            low = min(low, abs(value))
+            high = max(high, abs(value))
+            count += 1
+    while high > 1.01 * low:
+        middle = np.sqrt(low) * np.sqrt(high)
+        above = 0
+        for t in range(len(values)):
+            above += abs(values[t]) > middle
+        if above > (1 - _CUT_OFF) * count:
+            low = middle
+        else:
+            high = middle
+    return high
+
+
+@kernel
+def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The bins around each island whose sum of squares, which no peak can gain more than, reaches the threshold."""
+    least = 1.0 if rules.lambda1 >= 0 else rules.snr**2
+    chosen = [0][:0]
+    first = last = -1
+    evidence = 0.0
+    shore = 0
+    for point in range(len(values) + 1):
+        if point < len(values) and not values[point] > 0:
+            continue
+        here = bins.of_channel[channels[point]] if point < len(values) else 2**62
+        if here - last > shore or first < 0:
+            if evidence >= least:
+                begin = max(first - shore, chosen[-1] + 1 if len(chosen) else 0)
+                for t in range(begin, min(last + shore + 1, len(bins.size))):
+                    chosen.append(t)
+            if point == len(values):
+                break
+            first = here
+            evidence = 0.0
+            shore = int(_SHORE * bins.per_fwhm[here]) + 1
+        ratio = values[point] / level
+        evidence += ratio**2 / effective_variance(rules.noise_colour**2, rules.shot_noise * ratio)
+        last = here
+    return np.array(chosen)
+
+
+@kernel
+def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.ndarray]:
+    """The axis of the `chosen` bins alone, and the number of each of its channels on the whole axis."""
+    bins = axis.bins
+    n = len(chosen)
+    edges = np.zeros(n + 1, np.int64)
+    columns = np.empty((8, n))
+    for j, t in enumerate(chosen):
+        edges[j + 1] = edges[j] + bins.edges[t + 1] - bins.edges[t]
+        columns[7, j] = (edges[j] + edges[j + 1] - 1) / 2
+    for row, column in enumerate(
+        (bins.size, bins.mz, bins.blur, bins.fwhm, bins.per_fwhm, bins.falloff, bins.centre_tap)
+    ):
+        for j, t in enumerate(chosen):
+            columns[row, j] = column[t]
+    channels = np.empty(edges[n], np.int64)
+    mz = np.empty(edges[n])
+    for j, t in enumerate(chosen):
+        for own in range(edges[j], edges[j + 1]):
+            channels[own] = own - edges[j] + bins.edges[t]
+            mz[own] = axis.mz[channels[own]]
+    few = Bins(
+        edges, columns[0], columns[1], columns[2], columns[3], columns[4], columns[7], columns[5], columns[6], edges[:0]
+    )
+    return BinnedAxis(mz, axis.sharp, few, axis.suppleness, axis.templates), channels
+
+
+@kernel
+def _solve_islands(axis: BinnedAxis, rules: Rules, channels: np.ndarray, values: np.ndarray) -> Solution:
+    level = cut_off_level(values)
+    chosen = _bins_worth_fitting(axis.bins, rules, level, channels, values)
+    few, kept = _side_by_side(axis, chosen)
+    spectrum = np.zeros(len(kept))
+    squares = 0.0
+    own = 0
+    for point in range(len(values)):
+        while own < len(kept) and kept[own] < channels[point]:
+            own += 1
+        if own < len(kept) and kept[own] == channels[point]:
+            spectrum[own] = values[point]
+        elif not np.isnan(values[point]):
+            squares += values[point] ** 2
+    noise = level * rules.noise_colour
+    if not len(kept):
+        rms = np.sqrt(squares / len(axis.mz))
+        return Solution(Status.SOLVED.value, np.zeros(0, PEAK), np.empty(0), level, noise, rms, ROUNDING, np.nan)
+    fit = solve(few, rules, spectrum, np.zeros(2), level, np.zeros(len(kept)))
+    for j in range(len(fit.peaks)):
+        fit.peaks[j]["bin"] = kept[fit.peaks[j]["bin"]]
+    rms = np.sqrt((squares + fit.residual_rms**2 * len(kept)) / len(axis.mz))
+    return Solution(fit.status, fit.peaks, np.empty(0), level, noise, rms, fit.kkt_residual, fit.misfit)
+
+
+@kernel
+def solve_islands(
+    axis: BinnedAxis, rules: Rules, starts: np.ndarray, channels: np.ndarray, values: np.ndarray
+) -> list[Solution]:
+    """Fit each row of a compressed sparse matrix."""
+    solutions = []
+    for row in range(len(starts) - 1):
+        points = slice(starts[row], starts[row + 1])
+        status = status_of(values[points], len(axis.mz))
+        if status == Status.SOLVED.value:
+            solutions.append(_solve_islands(axis, rules, channels[points], values[points]))
+        else:
+            solutions.append(unsolved(status))
+    return solutions

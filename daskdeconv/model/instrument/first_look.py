@@ -1,0 +1,104 @@
+"""A first look at spectra of an unknown instrument: the widths of the peaks that stand out at any scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.fit.islands import cut_off_level
+from daskdeconv.model.instrument.single_ions import ion_area
+from daskdeconv.model.peaks.noise import LEVEL_WINDOW
+from daskdeconv.model.peaks.spread import local_spread
+
+MANY_ZEROS = 0.3  # the share of a spectrum from which its noise shows in its least values, not in its differences
+_CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
+_REACH = 10  # in bins, within which a peak must have its valleys
+_WIDTHS = (3.0, 6.0)  # in bins: each peak is measured at the one scale at which it is this wide
+_RESOLVED = 0.25  # the prominence, as a share of a wide peak's, from which a narrower one shows it to be a cluster
+
+
+class Prominent(NamedTuple):
+    mz: np.ndarray
+    fwhm: np.ndarray
+    prominence: np.ndarray
+    snr: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "Prominent":
+        return Prominent(*(column[chosen] for column in self))
+
+
+def joined(parts: list[Prominent]) -> Prominent:
+    return Prominent(*np.concatenate([np.empty((len(Prominent._fields), 0)), *parts], axis=1))
+
+
+def _spread_of_bends(y: np.ndarray, lag: int) -> np.ndarray:
+    """The local noise, by the second differences at `lag` that are not zero."""
+    bends = np.abs(y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]) / np.sqrt(6)
+    places = np.flatnonzero(bends > 0)
+    return local_spread(places + lag, bends[places], LEVEL_WINDOW, len(y))
+
+
+def _halved(values: np.ndarray) -> np.ndarray:
+    return (values[: len(values) // 2 * 2 : 2] + values[1::2]) / 2
+
+
+def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, least_width: float) -> Prominent:
+    inner = y[1:-1]
+    tops = 1 + np.flatnonzero((inner > y[:-2]) & (inner >= y[2:]))
+    away = np.arange(_REACH + 1)
+    flanks = y[np.clip(tops[:, np.newaxis] + np.stack([-away, away])[:, np.newaxis], 0, len(y) - 1)]
+    beyond_higher = np.maximum.accumulate(flanks, axis=2) > y[tops, np.newaxis]
+    prominence = y[tops] - np.where(beyond_higher, np.inf, flanks).min(axis=2).max(axis=0)
+    clear = prominence > _CLEAR * np.maximum(noise[tops], 1e-6 * np.ptp(y))
+    tops = tops[clear]
+    prominence = prominence[clear]
+
+    above_half = flanks[:, clear] - (y[tops] - prominence / 2)[:, np.newaxis]
+    first_below = (above_half < 0).argmax(axis=2)[..., np.newaxis]
+    inside = np.take_along_axis(above_half, first_below - 1, 2)
+    outside = np.take_along_axis(above_half, first_below, 2)
+    left, right = (first_below + outside / (inside - outside))[..., 0]
+    low, high = np.interp([tops - left, tops + right], np.arange(len(mz)), mz)
+    snr = prominence / np.maximum(noise[tops], 1e-6 * np.ptp(y))
+    found = Prominent((low + high) / 2, high - low, prominence, snr)
+    return found.only((least_width <= left + right) & (left + right < _WIDTHS[1]))
+
+
+def _merged(narrow: Prominent, wide: Prominent) -> Prominent:
+    """A wide peak replaces the ripples on it, unless they are high enough to make it a cluster."""
+    if not len(wide.mz):
+        return narrow
+    host = np.searchsorted((wide.mz[1:] + wide.mz[:-1]) / 2, narrow.mz)
+    inside = np.abs(narrow.mz - wide.mz[host]) < wide.fwhm[host] / 2
+    is_cluster = np.zeros(len(wide.mz), bool)
+    is_cluster[host[inside & (narrow.prominence > _RESOLVED * wide.prominence[host])]] = True
+    return joined([narrow.only(~inside | is_cluster[host]), wide.only(~is_cluster)])
+
+
+def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
+    """The clear peaks of one spectrum with no missing value, on means of 1, 2, 4 and more channels."""
+    among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
+    level = 0.75 * cut_off_level(y)
+    ion = ion_area(y) if among_zeros else 0.0
+    found = joined([])
+    least_width = 0.0
+    while len(y) > _REACH:
+        noise = np.full(len(y), level) if among_zeros else _spread_of_bends(y, 2)
+        if ion:
+            noise = np.sqrt(noise**2 + ion * y / _WIDTHS[1] / 4)
+        found = _merged(found, _at_one_scale(mz, y, noise, least_width))
+        mz = _halved(mz)
+        y = _halved(y)
+        level /= np.sqrt(2)
+        ion /= 2
+        least_width = _WIDTHS[0]
+    return found
+
+
+def first_colour(y: np.ndarray, fwhm_in_channels: float) -> float:
+    """The colour of the noise, if each doubling of the scale adds as much to it as the first does."""
+    if len(y) < 2 * _REACH:
+        return 1.0
+    fine = np.median(_spread_of_bends(y, 1))
+    coarse = np.median(_spread_of_bends(_halved(y), 1)) * np.sqrt(2)
+    by_chance = 1 + 3 / np.sqrt(len(y))
+    return max(coarse / fine / by_chance, 1.0) ** np.log2(max(fwhm_in_channels, 1.0)) if fine > 0 else 1.0

@@ -1,0 +1,127 @@
+"""The habits of an instrument, learned by fitting a sample again and again.
+
+It starts lenient, with wide priors and a large error of the shape, so that no peak is split to hide a misfit. Each pass
+then measures the habits on the clear peaks, and the next uses them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from daskdeconv.model.fit.binned import binned_axis
+from daskdeconv.model.fit.fitting import solve_spectra
+from daskdeconv.model.fit.solver import Solution
+from daskdeconv.model.instrument.mean_shape import mean_shape
+from daskdeconv.model.instrument.noise_growth import noise_growth
+from daskdeconv.model.instrument.residuals import EDGES, Surroundings, surroundings
+from daskdeconv.model.instrument.robust import excess_scatter, rounded
+from daskdeconv.model.instrument.sample import channels_between, values_at
+from daskdeconv.model.instrument.width_curve import precision_weights, width_knots
+from daskdeconv.model.limits import default_mu
+from daskdeconv.model.peaks.group import prior_precision
+from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.model.sparse import Spectra
+from daskdeconv.settings import Settings, Shape, with_changes
+
+LENIENT = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0}
+_PASSES = 5
+_CLEAR = 8.0  # the snr from which a peak says something about the instrument
+_SEVERAL = 30  # with fewer such peaks, weaker ones must do
+_HUMP = 0.4  # in the log of the width: a wider peak is a cluster or a hump, and says nothing about single peaks
+_COLOUR_BINS = 400  # the number of bins that the first guess at the colour counts as
+_LEAST_TAIL_SCATTER = 0.05
+
+
+def _around_peaks(
+    spectra: Spectra, mz: np.ndarray, settings: Settings, solutions: list[Solution], baselines: np.ndarray
+) -> Surroundings | None:
+    bins = binned_axis(mz, settings).bins
+    ranked = np.sort(np.concatenate([solution.peaks["snr"] for solution in solutions]))[-_SEVERAL:]
+    least_snr = np.clip(ranked[0], _CLEAR / 2, _CLEAR) if len(ranked) else _CLEAR
+    parts = []
+    for row, solution in enumerate(solutions):
+        peaks = solution.peaks
+        if not len(peaks):
+            continue
+        channels = channels_between(*np.searchsorted(mz, peaks["mz"] + peaks["fwhm"] * EDGES[[0, -1], np.newaxis]))
+        y = values_at(spectra, row, channels)
+        floor = np.full(len(channels), solution.noise)
+        if not settings.zero_baseline:
+            y = y - baselines[row, channels]
+            floor = solution.floor[bins.of_channel[channels]]
+        parts.append(surroundings(mz[channels], y, floor, solution, settings, least_snr))
+    if not any(len(part.peaks) for part in parts):
+        return None
+    return Surroundings(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+
+def _without_prior(values: np.ndarray, variances: np.ndarray, scatter: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """What the data alone say of each peak's own width or tail, and the variance of that."""
+    from_data = np.maximum(1 / variances - prior_precision(values, scatter or 1e-9), 0.01 / variances)
+    return values / (variances * from_data), 1 / from_data
+
+
+def _scatter(deviations: np.ndarray, variances: np.ndarray, least: float) -> float:
+    """It takes several peaks to show a scatter, or to show that there is none."""
+    measured = excess_scatter(deviations, variances, precision_weights(variances))
+    trust = len(deviations) ** 2 / (len(deviations) ** 2 + 10**2)
+    return rounded(np.clip(trust * measured + (1 - trust) * 2 * least, least, 1))
+
+
+def _measure(around: Surroundings, mz: np.ndarray, settings: Settings, unknown: set[str]) -> dict[str, Any]:
+    peaks = around.peaks
+    measured: dict[str, Any] = {}
+    stretches, variances = _without_prior(peaks["stretch"], peaks["stretch_variance"], settings.width_scatter)
+    widths = fwhm_at(settings, peaks["mz"]) * np.exp(np.clip(stretches, -1, 3))
+    single = peaks["stretch"] < _HUMP
+    if "shape" in unknown and (single & around.alone).sum() >= 3:
+        mean = mean_shape(around.only(single), settings.shape or Shape())
+        measured["shape"] = mean.shape
+        widths *= mean.stretch
+    if "fwhm" in unknown:
+        measured["fwhm"] = width_knots(mz, peaks["mz"], widths, variances)
+    if not single.any():
+        return measured
+    deviations = np.log(widths / fwhm_at(with_changes(settings, **measured), peaks["mz"]))
+    measured["width_scatter"] = _scatter(deviations[single], variances[single], LEAST_WIDTH_SCATTER)
+    if settings.shape is not None and settings.shape.decay:
+        tails, variances = _without_prior(peaks["extra_tail"], peaks["tail_variance"], settings.tail_scatter)
+        measured["tail_scatter"] = _scatter(tails[single], variances[single], _LEAST_TAIL_SCATTER)
+    shot_noise, shape_error = noise_growth(around.only(single), settings)
+    measured["shot_noise"] = rounded(shot_noise)
+    measured["shape_error"] = rounded(shape_error)
+    return measured
+
+
+def _colour(solutions: list[Solution], first_guess: float) -> float:
+    measured = np.median([solution.noise / solution.level for solution in solutions])
+    bins = sum(len(solution.floor) for solution in solutions)
+    return rounded(first_guess * (measured / first_guess) ** (bins / (bins + _COLOUR_BINS)))
+
+
+def _for_learning(settings: Settings, unknown: set[str]) -> Settings:
+    """The default fit. Widths are left free enough to show the errors of a curve that is still being learned."""
+    fitting = with_changes(settings, snr=4, lambda1=None, min_height=0, refine=True, debias=True)
+    if "fwhm" in unknown:
+        return with_changes(fitting, width_scatter=max(settings.width_scatter or 0, LENIENT["width_scatter"] / 2))
+    return fitting
+
+
+def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
+    """`start`, which leaves nothing open, with the settings named in `unknown` as `spectra` show them."""
+    settings = start
+    for _ in range(_PASSES):
+        fitting = _for_learning(settings, unknown)
+        baselines = np.zeros((0, 0) if settings.zero_baseline else spectra.shape)
+        solutions = solve_spectra(spectra, mz, fitting, baselines, with_floors=True)
+        around = _around_peaks(spectra, mz, fitting, solutions, baselines)
+        measured = {} if around is None else _measure(around, mz, fitting, unknown)
+        if settings.zero_baseline:
+            measured["shot_noise"] = max(measured.get("shot_noise", 0), start.shot_noise or 0)
+        else:
+            measured["noise_colour"] = _colour(solutions, start.noise_colour or 1)
+        settings = with_changes(settings, **{name: value for name, value in measured.items() if name in unknown})
+        if "mu" in unknown:
+            settings = with_changes(settings, mu=default_mu(mz, fwhm_at(settings, mz), settings.order))
+    return settings

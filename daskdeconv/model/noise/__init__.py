@@ -1,1 +1,0 @@
-"""The noise of one spectrum."""

@@ -1,0 +1,1 @@
+"""Finding the peaks of one spectrum, each with its own apex, width and tail."""

@@ -1,0 +1,83 @@
+"""Runs of neighbouring channels, a few to a peak's width, so that wide peaks cost no more than narrow ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.compiled import kernel
+
+_BINS_PER_FWHM = 2.6  # at least. With fewer, close pairs are lost.
+
+
+class Bins(NamedTuple):
+    edges: np.ndarray  # bin t holds the channels from edges[t] up to edges[t + 1]
+    size: np.ndarray  # their number
+    mz: np.ndarray  # their mean
+    blur: np.ndarray  # their variance in m/z, by which averaging widens a peak
+    fwhm: np.ndarray  # the instrument's, in m/z
+    per_fwhm: np.ndarray  # how many such bins make that width
+    place: np.ndarray  # the mean of their numbers
+    falloff: np.ndarray  # of a Gaussian of that width, from its top to the next bin
+    centre_tap: np.ndarray  # the top of that Gaussian, if its squares sum to 1
+    of_channel: np.ndarray  # the bin of each channel
+
+
+@kernel
+def _edges(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The outer channels are bins of their own, so that the baseline can be pinned there."""
+    edges = np.zeros(len(mz) + 1, np.int64)
+    count = 1
+    for channel in range(1, len(mz)):
+        first = edges[count - 1]
+        too_wide = (mz[channel] - mz[first] + spacing[first]) * _BINS_PER_FWHM > fwhm[first]
+        if too_wide or channel == 1 or channel == len(mz) - 1:
+            edges[count] = channel
+            count += 1
+    edges[count] = len(mz)
+    return edges[: count + 1].copy()
+
+
+def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
+    """The bins of a rising axis, given the peaks' width and the channels' spacing along it."""
+    edges = _edges(mz, fwhm, spacing)
+    size = np.diff(edges)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, edges[:-1]) / size
+
+    centres = means(mz)
+    widths = means(fwhm)
+    blur = means((mz - np.repeat(centres, size)) ** 2)
+    # An axis may leave out its empty channels, so that a bin is wider than the channels in it.
+    extent = np.maximum(size * means(spacing), widths / (3 * _BINS_PER_FWHM))
+    per_fwhm = widths / extent
+    falloff = np.exp2(-4 / np.maximum(per_fwhm, 0.5) ** 2)
+    return Bins(
+        edges=edges,
+        size=size.astype(float),
+        mz=centres,
+        blur=blur,
+        fwhm=widths,
+        per_fwhm=per_fwhm,
+        place=edges[:-1] + (size - 1) / 2,
+        falloff=falloff,
+        centre_tap=(1 + 2 * (falloff**2 + falloff**8 + falloff**18)) ** -0.5,
+        of_channel=np.repeat(np.arange(len(size)), size),
+    )
+
+
+@kernel
+def bin_means(bins: Bins, spectrum: np.ndarray) -> np.ndarray:
+    """The mean of each bin. It is NaN if a channel is missing."""
+    edges = bins.edges
+    means = np.empty(len(bins.size))
+    channel = np.uint64(0)
+    for t in range(len(means)):
+        total = 0.0
+        while channel < np.uint64(edges[t + 1]):
+            total += spectrum[channel]
+            channel += np.uint64(1)
+        means[t] = total
+    for t in range(len(means)):
+        means[t] /= bins.size[t]
+    return means

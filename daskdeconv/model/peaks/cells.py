@@ -1,0 +1,132 @@
+"""The baseline, on cells of several bins. It is smooth, so they say as much about it at a fraction of the cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.compiled import kernel
+from daskdeconv.model.operators.baseline import Walk
+from daskdeconv.model.operators.columns import Columns
+from daskdeconv.model.peaks.bins import Bins
+
+_CELL = 2.0  # in FWHM: a seventh of the shortest wave that the default baseline follows
+_OPENING_BLOCK = 8  # in bins
+
+
+class Suppleness(NamedTuple):
+    """What is asked of the baseline."""
+
+    wander: np.ndarray  # per bin: one over mu
+    order: int  # 0 if there is no baseline
+    pinned: bool
+
+
+class Cells(NamedTuple):
+    edges: np.ndarray  # in bins
+    place: np.ndarray  # the weighted mean of the channel numbers
+    y: np.ndarray
+    weights: np.ndarray
+    walk: Walk
+
+
+@kernel
+def condense(bins: Bins, suppleness: Suppleness, y: np.ndarray, weights: np.ndarray, apart: np.ndarray) -> Cells:
+    """Weighted means of `y`. The bins in each rising range of `apart` stay cells of their own, as do the outer two."""
+    n = len(y)
+    edges = np.empty(n + 1, np.int64)
+    places = np.empty(n)
+    means = np.empty(n)
+    totals = np.empty(n)
+    count = start = following = 0
+    while start < n:
+        while following < len(apart) and apart[following, 1] <= start:
+            following += 1
+        limit = min(apart[following, 0], n - 1) if following < len(apart) else n - 1
+        stop = max(min(start + int(_CELL * bins.per_fwhm[start]), limit if start else 0), start + 1)
+        total = 1e-300
+        moment = 1e-300 * bins.place[start]
+        value = 0.0
+        for t in range(np.uint64(start), np.uint64(stop)):
+            total += weights[t]
+            moment += weights[t] * bins.place[t]
+            value += weights[t] * y[t]
+        edges[count] = start
+        places[count] = moment / total
+        means[count] = value / total
+        totals[count] = total if total > 1e-200 else 0.0
+        count += 1
+        start = stop
+    edges[count] = n
+
+    steps = np.ones(count)
+    wander = np.empty(count)
+    for cell in range(count - 1):
+        steps[cell] = places[cell + 1] - places[cell]
+    for cell in range(count):
+        span = (steps[cell] + steps[min(cell + suppleness.order - 1, count - 1)]) / 2
+        wander[cell] = span * suppleness.wander[edges[cell]]
+    walk = Walk(steps, wander, suppleness.order, suppleness.pinned)
+    return Cells(edges[: count + 1], places[:count], means[:count], totals[:count], walk)
+
+
+@kernel
+def condense_columns(cells: Cells, weights: np.ndarray, columns: Columns) -> Columns:
+    """The same means of `columns`, padded so that none starts or stops before the one before."""
+    k = len(columns.start)
+    start = np.empty(k, np.int64)
+    offset = np.zeros(k + 1, np.int64)
+    cell = len(cells.y) - 1
+    for j in range(k - 1, -1, -1):
+        while cells.edges[cell] > columns.start[j]:
+            cell -= 1
+        start[j] = cell
+    for j in range(k):
+        while cells.edges[cell] < columns.start[j] + columns.offset[j + 1] - columns.offset[j]:
+            cell += 1
+        offset[j + 1] = offset[j] + cell - start[j]
+    values = np.empty(offset[k])
+    for j in range(k):
+        first = columns.start[j]
+        own = columns.values[columns.offset[j] : columns.offset[j + 1]]
+        for at in range(offset[j], offset[j + 1]):
+            cell = start[j] + at - offset[j]
+            total = 0.0
+            for t in range(max(cells.edges[cell], first), min(cells.edges[cell + 1], first + len(own))):
+                total += weights[np.uint64(t)] * own[np.uint64(t - first)]
+            values[at] = total / (cells.weights[cell] + 1e-300)
+    return Columns(start, offset, values)
+
+
+@kernel
+def join(places: np.ndarray, values: np.ndarray, at: np.ndarray, joined: np.ndarray) -> None:
+    """Interpolate linearly at the rising places `at`, which begin and end where `places` do."""
+    t = np.uint64(0)
+    for cell in range(len(places) - 1):
+        slope = (values[cell + 1] - values[cell]) / (places[cell + 1] - places[cell])
+        while t < np.uint64(len(at) - 1) and at[t] < places[cell + 1]:
+            joined[t] = values[cell] + slope * (at[t] - places[cell])
+            t += np.uint64(1)
+    joined[-1] = values[-1]
+
+
+@kernel
+def pass_over_peaks(y: np.ndarray, floor: np.ndarray, weights: np.ndarray) -> None:
+    """For a first baseline, take the weight from bins that stand high above a morphological opening of `y`."""
+    blocks = -(-len(y) // _OPENING_BLOCK)
+    lows = np.full(blocks + 4, np.inf)
+    for block in range(blocks):
+        low = np.inf
+        for t in range(np.uint64(block * _OPENING_BLOCK), np.uint64(min((block + 1) * _OPENING_BLOCK, len(y)))):
+            low = min(low, y[t] if weights[t] > 0 else np.inf)
+        lows[block + 2] = low
+    ceiling = np.empty(blocks * _OPENING_BLOCK)
+    for block in range(blocks):
+        a, b, c, d, e = lows[block], lows[block + 1], lows[block + 2], lows[block + 3], lows[block + 4]
+        opening = max(min(a, b, c), min(b, c, d), min(c, d, e))
+        slope = min(abs(a - b), abs(b - c), abs(c - d), abs(d - e))  # by which a block's other end is higher
+        for t in range(_OPENING_BLOCK):
+            ceiling[block * _OPENING_BLOCK + t] = opening + (slope if slope < np.inf else 0.0)
+    for t in range(len(y)):
+        # The opening lies about two deviations below the baseline, and noise reaches two above it.
+        above = max(y[t] - ceiling[t], 0.0) / (4 * floor[t])
+        weights[t] /= min(1 + above**6, 1e6)
