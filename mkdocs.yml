@@ -36,6 +36,7 @@ nav:
       - pipelines.md
       - smoothing.md
       - formats.md
+      - sparse-data.md
   - Large runs:
       - clusters.md
       - object-stores.md

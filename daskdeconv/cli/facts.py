@@ -44,6 +44,9 @@ def result_facts(result: Mapping[str, Any]) -> dict[str, str]:
         facts["pixels"] = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count or name == "solved")
     if "settings" in result:
         facts |= setting_facts(Settings(**result["settings"]))
+    if "tolerance" in result:
+        ppm = dict.fromkeys(brief(1e6 * tolerance / max(mz, 1), 2) for mz, tolerance in result["tolerance"])
+        facts["peaks"] = f"centroids as given, not deconvolved; one ion's lie within {' to '.join(ppm)} ppm"
     if "ions" in result["groups"]:
         facts["ion images"] = "in the group ions"
     if "compounds" in result["groups"]:

@@ -37,10 +37,10 @@ def check_options(kind: str, max_charge: int) -> None:
         raise InputError(f"max_charge cannot be {max_charge!r:.80}. Give a whole number from 1 to {HIGHEST_CHARGE}.")
 
 
-def sample_heights(pixels: xr.DataArray, to_heights: Convert = np.array) -> np.ndarray:
+def sample_heights(pixels: xr.DataArray, to_heights: Convert = np.array, *, takes_points: bool = False) -> np.ndarray:
     """The heights that compounds are learned from. The pixels are the same for spectra as for their ion images."""
     wanted = np.clip(math.prod(pixels.shape[:-1]) * _SAMPLE_SHARE, *_SAMPLE_LIMITS)
-    return sample_pixels(pixels, int(wanted), to_heights).rows
+    return sample_pixels(pixels, int(wanted), to_heights, takes_points=takes_points).rows
 
 
 def learn_envelopes(
@@ -71,7 +71,7 @@ def amounts_map(envelopes: Sequence[Envelope], features: int, kind: str) -> Pixe
     attrs = {"long_name": "summed height of all isotopes", "kind": kind}
     outputs = {AMOUNT: Output("float32", COMPOUND, attrs=attrs, group=group)}
     function = partial(_amounts, pattern_matrix(envelopes, features))
-    return PixelMap(function, outputs, {COMPOUND: range(len(mz))}, takes=HEIGHT)
+    return PixelMap(function, outputs, {COMPOUND: range(len(mz))}, takes=HEIGHT, takes_points=True)
 
 
 def deisotope(images: xr.DataArray, *, kind: str, max_charge: int = 1) -> xr.DataArray:

@@ -10,7 +10,8 @@ import xarray as xr
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.mapping import PixelMap, map_pixels
 from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, as_outputs
-from daskdeconv.cube.sampling import sample_spectra
+from daskdeconv.cube.points import fit_rows, is_centroided
+from daskdeconv.cube.sampling import sample_for_settings
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_spectra, most_peaks
@@ -19,7 +20,7 @@ from daskdeconv.settings import Settings, with_changes
 from daskdeconv.version import __version__
 
 
-def _fit(mz: np.ndarray, settings: Settings, table_length: int, spectra: np.ndarray) -> dict[str, Any]:
+def _fit(mz: np.ndarray, settings: Settings, table_length: int, spectra: Any) -> dict[str, Any]:
     return as_outputs(fit_spectra(spectra, mz, settings), mz, settings, table_length)
 
 
@@ -31,7 +32,9 @@ def deconvolution_map(mz: np.ndarray, settings: Settings, *, cubes: bool = True)
         baseline = replace(BASELINE, compression="sparse") if settings.zero_baseline else BASELINE
         outputs = PEAK_CUBES | {"baseline": baseline} | DIAGNOSTICS | TABLE_BESIDE_CUBES
     length = most_peaks(mz, settings)
-    return PixelMap(partial(_fit, mz, settings, length), outputs, {"mz": mz, PEAK: range(length)}, attrs)
+    function = partial(fit_rows, partial(_fit, mz, settings, length))
+    axes: dict[str, Any] = {"mz": mz, PEAK: range(length)}
+    return PixelMap(function, outputs, axes, attrs, takes_points=bool(settings.zero_baseline))
 
 
 def has_peaks(result: xr.Dataset) -> bool:
@@ -44,6 +47,15 @@ def stored_settings(result: xr.Dataset) -> Settings:
     if not isinstance(result, xr.Dataset) or "settings" not in result.attrs or not has_peaks(result):
         raise InputError("This is not a result with its attributes. Pass the Dataset from deconvolve or run.")
     return Settings.model_validate_json(result.attrs["settings"])
+
+
+def check_profile(cube: xr.DataArray) -> None:
+    if is_centroided(cube):
+        raise InputError(
+            "These spectra are centroided: their peaks are already picked, so there is no shape or baseline left to "
+            "fit. Use run, which takes them as given and can make their ion images, or export the data from the "
+            "instrument's software as profile spectra."
+        )
 
 
 @takes_settings
@@ -77,12 +89,8 @@ def estimate(cube: xr.DataArray, *, settings: Settings | None = None, **options:
     """
     given = with_changes(settings, **options)
     checked = checked_cube(cube)
-    if cube.attrs.get("spectrum_type") == "centroid":
-        raise InputError(
-            "These spectra are centroided: their peaks are already picked, so there is no shape or baseline left to "
-            "fit. Export the data from the instrument's software as profile spectra."
-        )
-    return resolve_settings(given, cube["mz"].values, partial(sample_spectra, checked))
+    check_profile(cube)
+    return resolve_settings(given, cube["mz"].values, partial(sample_for_settings, checked))
 
 
 @takes_settings

@@ -1,21 +1,21 @@
 """Ion images: one list of features for the whole image, and their heights in every pixel."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Unpack
 
-import dask
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import estimate
-from daskdeconv.cube.mapping import Group, Output, PixelMap, map_pixels, with_whole_spectra
+from daskdeconv.cube.mapping import Group, Output, PixelMap, map_pixels
+from daskdeconv.cube.points import fit_rows, for_model, point_reader, sum_over_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_heights
 from daskdeconv.model.ions.features import Survey, choose_features, survey
+from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.settings import Settings
 from daskdeconv.version import __version__
 
@@ -39,24 +39,27 @@ def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
     return values
 
 
-def _survey_block(block: np.ndarray, of_rows: "partial[Survey]") -> np.ndarray:
-    totals = np.concatenate(of_rows(block.reshape(-1, block.shape[-1])))
-    return totals.reshape((1,) * (block.ndim - 1) + totals.shape)
+def survey_rows(mz: np.ndarray, settings: Settings, spectra: Rows) -> np.ndarray:
+    """The `Survey` of some spectra, as an array that can be added to others."""
+    batches = [spectra] if isinstance(spectra, np.ndarray) else (batch for _, batch in spectra.batches())
+    return reduce(np.add, (np.array(survey(for_model(batch), mz, settings)) for batch in batches))
 
 
 def find_features(cube: xr.DataArray, settings: Settings) -> np.ndarray:
     """The rising m/z of the ions in a checked cube, from one pass over it. `settings` are resolved."""
-    mz, spectra = cube["mz"].values, with_whole_spectra(cube)
-    of_rows = dask.delayed(partial(survey, mz=mz, settings=settings), traverse=False)
-    chunks = (*((1,) * count for count in spectra.numblocks[:-1]), (len(Survey._fields) * len(mz),))
-    parts = spectra.map_blocks(_survey_block, of_rows, token="survey", chunks=chunks, meta=np.empty((0,) * cube.ndim))
-    totals = da.sum(parts, axis=tuple(range(cube.ndim - 1))).compute()
-    return choose_features(Survey(*totals.reshape(-1, len(mz))), mz, settings)
+    mz = cube["mz"].values
+    reader = point_reader(cube) if settings.zero_baseline else None
+    return choose_features(Survey(*sum_over_pixels(cube, partial(survey_rows, mz, settings), reader)), mz, settings)
+
+
+def heights_output(features: np.ndarray, **attrs: str) -> Output:
+    group = Group("ions", FEATURE, {"mz": features})
+    return Output("float32", FEATURE, attrs={"long_name": "peak height", **attrs}, group=group)
 
 
 def _heights(mz: np.ndarray, settings: Settings, features: np.ndarray, spectra: np.ndarray) -> dict[str, np.ndarray]:
     if not len(features):
-        return {HEIGHT: np.empty((len(spectra), 0), np.float32)}
+        return {HEIGHT: np.empty((spectra.shape[0], 0), np.float32)}
     return {HEIGHT: fit_heights(spectra, mz, settings, features)}
 
 
@@ -64,9 +67,9 @@ def heights_map(mz: np.ndarray, settings: Settings, features: np.ndarray) -> Pix
     """The fit of the features' heights with resolved settings, as a function of pixels."""
     attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
     # The variable has the settings too, so that `deisotope` knows the widths when it is given nothing else.
-    own = {"long_name": "peak height", "settings": attrs["settings"]}
-    outputs = {HEIGHT: Output("float32", FEATURE, attrs=own, group=Group("ions", FEATURE, {"mz": features}))}
-    return PixelMap(partial(_heights, mz, settings, features), outputs, {FEATURE: features}, attrs)
+    outputs = {HEIGHT: heights_output(features, settings=attrs["settings"])}
+    function = partial(fit_rows, partial(_heights, mz, settings, features))
+    return PixelMap(function, outputs, {FEATURE: features}, attrs, takes_points=bool(settings.zero_baseline))
 
 
 def with_group_coords(mapped: xr.Dataset, pixel_map: PixelMap) -> xr.Dataset:

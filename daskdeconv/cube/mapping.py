@@ -16,6 +16,7 @@ from daskdeconv.numerics.tiling import block_shape
 
 BLOCK_BYTES = 32 * 2**20
 SPECTRA = "spectra"  # a key beside the outputs, for the spectra as they were fitted, if the function changed them
+SUMMARISED = "summarised"  # another, for what the summary shows of them, if they are on no axis
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class PixelMap:
     axes: Mapping[str, np.ndarray | range]  # the coordinate of each trailing dimension, or a range if it has none
     attrs: Mapping[str, Any] = field(default_factory=dict)  # values that JSON can hold
     takes: str = SPECTRA  # in a pipeline, the name of an earlier output that it takes in place of the spectra
+    takes_points: bool = False  # the spectra may also come as `PointLists`
 
     @property
     def coords(self) -> dict[str, np.ndarray]:

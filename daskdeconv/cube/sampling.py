@@ -1,13 +1,16 @@
 """A bounded sample of a cube's spectra, which is the same however the cube is chunked or transposed."""
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
+from daskdeconv.cube.points import is_centroided, map_points, point_reader
+from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
 from daskdeconv.numerics.sampling import golden_steps
 
 _SAMPLE_VALUES = 4_000_000
@@ -16,13 +19,14 @@ _MIN_SPECTRA = 4
 _RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
 _MAX_TRIES = 12
 _MAX_FRUITLESS_TRIES = 100  # a small section on a large slide takes finding
+_MOSTLY_ZEROS = 0.75
 
-Convert = Callable[[np.ndarray], np.ndarray]  # from rows to as many rows, of any length
+Convert = Callable[[Any], Rows]  # from rows to as many rows, of any length
 
 
 class Sample(NamedTuple):
     pixels: dict[Hashable, np.ndarray]  # the position of each row along each leading dimension
-    rows: np.ndarray
+    rows: Any  # as `convert` gives them
 
 
 def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
@@ -41,7 +45,11 @@ def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
         yield indices[indices < pixels]
 
 
-def _read(cube: xr.DataArray, pixels: np.ndarray, convert: Convert) -> np.ndarray:
+def _stacked(parts: Sequence[Any]) -> Rows:
+    return PointLists.joined(parts) if isinstance(parts[0], PointLists) else np.concatenate(parts)
+
+
+def _read(cube: xr.DataArray, pixels: np.ndarray, convert: Convert) -> Rows:
     """The spectra at rising flat indices, as one slice for each stretch along the last pixel dimension."""
     shape = cube.shape[:-1]
     if not shape:
@@ -53,27 +61,70 @@ def _read(cube: xr.DataArray, pixels: np.ndarray, convert: Convert) -> np.ndarra
         *outer, first = (int(index) for index in np.unravel_index(stretch[0], shape))
         part = cube.variable[(*outer, slice(first, first + len(stretch)))].data
         parts.append(shared(part) if isinstance(part, da.Array) else convert(part))
-    return np.concatenate(dask.compute(*parts))
+    return _stacked(dask.compute(*parts))
 
 
-def sample_pixels(cube: xr.DataArray, wanted: int, convert: Convert = np.array) -> Sample:
-    """Up to `wanted` measured pixels as rows. Each is converted where it is read, and left out if that gives NaN."""
+def sample_pixels(
+    cube: xr.DataArray, wanted: int, convert: Convert = np.array, *, takes_points: bool = False
+) -> Sample:
+    """Up to `wanted` measured pixels as rows. Each is converted where it is read, and left out if that gives NaN.
+
+    If `convert` takes `PointLists` too, the pixels are read as those where they can be.
+    """
     dims = sorted(cube.dims[:-1], key=str, reverse=True)  # as (z, y, x), whatever the cube's order
     cube = cube.transpose(*dims, ...)
+    reader = point_reader(cube) if takes_points else None
     indices = []
     found = []
     for tries, pixels in enumerate(_draws(cube.size // cube.shape[-1], wanted), 1):
         if len(pixels):
-            rows = _read(cube, pixels, convert)
-            measured = ~np.isnan(rows).all(axis=1)
+            rows = (
+                _stacked(dask.compute(*map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)
+            )
+            measured = are_measured(rows)
             indices.append(pixels[measured])
             found.append(rows[measured])
         if sum(map(len, found)) >= (wanted / 2 if tries < _MAX_TRIES else 1):
             break
     places = np.unravel_index(np.concatenate(indices)[:wanted], cube.shape[:-1]) if dims else ()
-    return Sample(dict(zip(dims, places, strict=True)), np.concatenate(found)[:wanted])
+    return Sample(dict(zip(dims, places, strict=True)), _stacked(found)[:wanted])
+
+
+def _wanted(values_per_spectrum: float) -> int:
+    return int(np.clip(_SAMPLE_VALUES // max(values_per_spectrum, 1), _MIN_SPECTRA, _MAX_SPECTRA))
 
 
 def sample_spectra(cube: xr.DataArray) -> np.ndarray:
     """Measured spectra of a checked cube, as (spectra, channels). There may be none."""
-    return sample_pixels(cube, int(np.clip(_SAMPLE_VALUES // cube.sizes["mz"], _MIN_SPECTRA, _MAX_SPECTRA))).rows
+    wanted = _wanted(cube.sizes["mz"])
+    if (reader := point_reader(cube)) and not reader.is_centroided:
+        return sample_pixels(cube, wanted, as_point_lists, takes_points=True).rows.dense()
+    return sample_pixels(cube, wanted).rows
+
+
+def sample_points(cube: xr.DataArray, convert: Callable[[Rows], PointLists] = as_point_lists) -> PointLists:
+    """As `sample_spectra`, but bounded by the points that are not zero. So a long, empty axis costs no spectra."""
+    wanted = _wanted(cube.sizes["mz"]) if not is_centroided(cube) else _MAX_SPECTRA
+    few = sample_pixels(cube, wanted, convert, takes_points=True).rows
+    if not is_sparse(few) or (more := _wanted(len(few.value) / len(few))) <= wanted:
+        return few
+    return sample_pixels(cube, more, convert, takes_points=True).rows
+
+
+def is_sparse(sample: PointLists) -> bool:
+    """Whether profile spectra are mostly zeros."""
+    most_points = (1 - _MOSTLY_ZEROS) * len(sample) * (sample.channels or 0)
+    return len(sample.value) < most_points and bool(sample.is_finite.any())
+
+
+def as_model_sample(sample: PointLists) -> np.ndarray | csr_array:
+    return sample[: _wanted(sample.channels or 1)].dense()
+
+
+def sample_for_settings(cube: xr.DataArray) -> np.ndarray | csr_array:
+    """The spectra that the settings of a checked cube are learned from."""
+    if point_reader(cube) is None:
+        dense = sample_spectra(cube)
+        if np.count_nonzero(dense) >= (1 - _MOSTLY_ZEROS) * dense.size:
+            return dense
+    return as_model_sample(sample_points(cube))

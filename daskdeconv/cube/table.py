@@ -16,6 +16,7 @@ from daskdeconv.cube.deconvolution import has_peaks, stored_settings
 from daskdeconv.cube.mapping import with_whole_spectra
 from daskdeconv.cube.outputs import PEAK, PEAK_CUBES, TABLE
 from daskdeconv.cube.peak_rows import PeakRows, list_peaks, lost_variable
+from daskdeconv.cube.points import is_centroided
 from daskdeconv.errors import InputError
 from daskdeconv.model.result import Status
 from daskdeconv.settings import Settings
@@ -118,8 +119,8 @@ def _needed_variables(result: xr.Dataset) -> list[str]:
 
 def _prepare(result: xr.Dataset, *, skip_pending: bool) -> tuple[_Lister, xr.Dataset]:
     """The variables that the peaks are read from, in the same blocks of whole rows."""
-    is_centroided = isinstance(result, xr.Dataset) and result.attrs.get("spectrum_type") == "centroid"
-    settings = None if is_centroided and has_peaks(result) else stored_settings(result)
+    as_given = isinstance(result, xr.Dataset) and is_centroided(result) and has_peaks(result)
+    settings = None if as_given else stored_settings(result)
     _check_coordinates(result)
     names = _needed_variables(result)
     dims = [dim for dim in result[names[0]].dims if dim not in ("mz", PEAK)]

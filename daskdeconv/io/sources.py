@@ -25,8 +25,10 @@ from daskdeconv.io.formats.names import ANALYZE, IMZML
 from daskdeconv.io.formats.text.reader import read_axis
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate, printable
 from daskdeconv.io.limits import check_channels, check_cube
+from daskdeconv.io.points import IndexedPoints, rough_axis
 from daskdeconv.io.spectra import IndexedSource, Notes
 from daskdeconv.numerics.axis import checked_axis
+from daskdeconv.numerics.point_lists import POINT_READER
 
 Sources = PathOrUrl | Location | Sequence[PathOrUrl]
 
@@ -120,6 +122,7 @@ def read_source(
     source: Sources,
     *,
     outline: bool = False,
+    as_peak_lists: bool = False,
     storage_options: Mapping[str, Any] | None = None,
     mz: ArrayLike | PathOrUrl | None = None,
     duplicates: str | None = None,
@@ -128,7 +131,10 @@ def read_source(
     spectrum_type: str | None = None,
     scans: str | None = None,
 ) -> Opened:
-    """`open_cube`, without its warnings. An `outline` costs less, and can be described but not read."""
+    """`open_cube`, without its warnings. An `outline` costs less, and can be described but not read.
+
+    With `as_peak_lists`, centroids are to be read as points, so their cube has only a rough axis.
+    """
     _check_choice("duplicates", duplicates, ("first", "last", "mean"))
     _check_choice("spectrum_type", spectrum_type, ("profile", "centroid"))
     if not isinstance(scans, str | None):
@@ -147,14 +153,15 @@ def read_source(
         raise InputError("The options variable and mz_dim are for zarr stores, and this is not one. Leave them out.")
 
     indexed = _index(found, duplicates, scans)
-    axis, kind = _axis_and_type(indexed, given, spectrum_type, outline=outline)
+    axis, kind, points = _axis_and_type(indexed, given, spectrum_type, outline=outline, as_peak_lists=as_peak_lists)
     check_cube((*indexed.shape, len(axis.mz)), indexed.dtype.itemsize, found.name)
     notes = _brief(indexed.notes + found.notes + axis_notes + axis.notes)
     # The options count too: a run must not resume on the same file, read in another way.
     options = [duplicates, b"" if given is None else given.tobytes(), kind, *filter(None, [scans])]
     fingerprint = "" if outline else digest(indexed.fingerprint(), *options)
 
-    data = lazy_array(indexed, axis, digest([file.url for file in found.files], fingerprint))
+    is_rough = as_peak_lists and kind == "centroid" and given is None
+    data = lazy_array(indexed, axis, digest([file.url for file in found.files], fingerprint, *["rough"] * is_rough))
     attrs = indexed.attrs | {
         "name": printable(indexed.attrs["name"]),
         "spectrum_type": kind,
@@ -162,6 +169,9 @@ def read_source(
         "assumptions": list(notes),
     }
     cube = xr.DataArray(data, indexed.coords | {"mz": axis.mz}, (*indexed.coords, "mz"), "intensity", attrs)
+    # Centroids are as given unless the user has them binned, and profiles on one axis have all their zeros.
+    if given is None if kind == "centroid" else axis.method != "shared":
+        cube.encoding[POINT_READER] = IndexedPoints.of(indexed, axis, data.name, points, centroided=kind == "centroid")
     return Opened(cube, indexed.format, len(np.unique(indexed.places)), axis.method, notes)
 
 
@@ -174,20 +184,22 @@ def _index(found: Discovered, duplicates: str | None, scans: str | None) -> Inde
 
 
 def _axis_and_type(
-    source: IndexedSource, given: np.ndarray | None, kind: str | None, *, outline: bool
-) -> tuple[CommonAxis, str]:
-    """The axis, with the notes of all that reading the spectra showed, and whether they are profile or centroid."""
+    source: IndexedSource, given: np.ndarray | None, kind: str | None, *, outline: bool, as_peak_lists: bool
+) -> tuple[CommonAxis, str, int]:
+    """The axis, with the notes of all that reading showed; profile or centroid; and the typical number of points."""
     chosen = source.sample()
     sample = [rising(spectrum, chosen, row, sort=given is not None) for row, spectrum in enumerate(chosen)]
     notes = tuple(note for spectrum in sample for note in spectrum.notes)
     if kind is None:
         kind, doubts = judged_type(sample, source.labels)
         notes += doubts
-    if given is None:
+    if given is None and as_peak_lists and kind == "centroid":
+        axis = rough_axis(source)
+    elif given is None:
         axis = common_axis(source, sample, centroid=kind == "centroid", survey=not outline)
     else:
         axis = given_axis(given, sample, centroid=kind == "centroid")
-    return replace(axis, notes=notes + axis.notes), kind
+    return replace(axis, notes=notes + axis.notes), kind, int(np.mean([len(each.mz) for each in sample]))
 
 
 def _brief(notes: Notes) -> Notes:

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import sparse
 
+from daskdeconv.numerics.point_lists import union_of_ranges
+
 _COARSER = 1.5  # the ratio of spacings from which a new channel averages old ones
 
 
@@ -58,31 +60,45 @@ class SpectrumResampler:
 
     def __init__(self, new_mz: np.ndarray, spacing: np.ndarray) -> None:
         self._new_mz = new_mz
-        reach = _reach(new_mz)
-        self._coarse = np.flatnonzero(reach > _COARSER * spacing)
-        self._reach = reach[self._coarse]
-        self._spacing = spacing[self._coarse]
+        self._reach = _reach(new_mz)
+        self._spacing = spacing
+        self._is_coarse = self._reach > _COARSER * spacing
 
     def __call__(self, mz: np.ndarray, intensity: np.ndarray, *, stripped: bool = False) -> np.ndarray:
         """A spectrum on the new axis. One that is `stripped` lacks its zeros, but for those beside its points."""
-        new_mz = self._new_mz
+        return self._at(slice(None), mz, intensity, stripped)
+
+    def points(self, mz: np.ndarray, intensity: np.ndarray, *, stripped: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The same at only the rising channels that may not be zero, which are returned too."""
+        edges = np.flatnonzero(np.diff(intensity != 0, prepend=False, append=False))
+        # A run of points reaches to the zero on each side, and an average takes it one channel further.
+        starts = np.searchsorted(self._new_mz, mz[np.maximum(edges[::2] - 1, 0)]) - 1
+        stops = np.searchsorted(self._new_mz, mz[np.minimum(edges[1::2], len(mz) - 1)], "right") + 1
+        channels = union_of_ranges(starts, stops, len(self._new_mz))
+        return channels, self._at(channels, mz, intensity, stripped)
+
+    def _at(self, wanted: np.ndarray | slice, mz: np.ndarray, intensity: np.ndarray, stripped: bool) -> np.ndarray:
+        new_mz = self._new_mz[wanted]
         values = np.interp(new_mz, mz, intensity)
         # An axis that was typed or rounded may overshoot the spectrum's ends by a hair.
         values[: np.searchsorted(new_mz, mz[0] - 1e-7 * abs(mz[0]))] = 0
         values[np.searchsorted(new_mz, mz[-1] + 1e-7 * abs(mz[-1]), side="right") :] = 0
-        if not len(self._coarse) or len(mz) < 2:
+        coarse = np.flatnonzero(self._is_coarse[wanted])
+        if not len(coarse) or len(mz) < 2:
             return values
 
-        centres = new_mz[self._coarse]
-        reach = self._reach if stripped else _two_sided(self._reach, mz, centres)
+        centres = new_mz[coarse]
+        reach = self._reach[wanted][coarse]
+        if not stripped:
+            reach = _two_sided(reach, mz, centres)
         rows, channels, areas = _triangles(mz, centres, reach)
         totals = np.bincount(rows, areas, len(centres))
         if stripped:  # beside a zero, more zeros fill the rest of the triangle, whose whole area is its reach
             has_zero = np.bincount(rows, intensity[channels] == 0, len(centres)) > 0
             totals = np.where(has_zero, reach, totals)
-        averaged = (reach > _COARSER * self._spacing) & (totals > 0)
+        averaged = (reach > _COARSER * self._spacing[wanted][coarse]) & (totals > 0)
         sums = np.bincount(rows, areas * intensity[channels], len(centres))
-        values[self._coarse[averaged]] = sums[averaged] / totals[averaged]
+        values[coarse[averaged]] = sums[averaged] / totals[averaged]
         return values
 
 

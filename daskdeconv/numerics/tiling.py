@@ -33,10 +33,15 @@ class BlockGrid:
 
     def pixels(self, block: int) -> np.ndarray:
         """The flat C-order indices of a block's pixels."""
-        flat = np.zeros((), np.int64)
-        for part, size in zip(self.region(block), self.shape, strict=True):
-            flat = np.add.outer(flat * size, np.arange(part.start, part.stop))
-        return flat.ravel()
+        return flat_indices(self.region(block), self.shape)
+
+
+def flat_indices(region: tuple[slice, ...], shape: tuple[int, ...]) -> np.ndarray:
+    """Of the pixels in a box, in C order."""
+    flat = np.zeros((), np.int64)
+    for part, size in zip(region, shape, strict=True):
+        flat = np.add.outer(flat * size, np.arange(part.start, part.stop))
+    return flat.ravel()
 
 
 def block_shape(shape: tuple[int, ...], pixels: int, tile: tuple[int, ...] | None = None) -> tuple[int, ...]:

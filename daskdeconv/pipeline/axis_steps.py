@@ -12,6 +12,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing.alignment import Aligner, find_references, seen_at
 from daskdeconv.model.shapes import fwhm_at, render_peaks
 from daskdeconv.numerics.axis import checked_axis
+from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.numerics.resampling import resample, resampling_matrix
 from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
 from daskdeconv.settings import Knots, Positive, Settings
@@ -54,11 +55,13 @@ class Crop(Step):
         return self
 
     def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        first = 0 if self.low is None else np.searchsorted(mz, self.low, "left")
-        stop = len(mz) if self.high is None else np.searchsorted(mz, self.high, "right")
+        first = 0 if self.low is None else int(np.searchsorted(mz, self.low, "left"))
+        stop = len(mz) if self.high is None else int(np.searchsorted(mz, self.high, "right"))
         if stop - first < 2:
             raise InputError(f"{self} leaves under two channels of m/z {mz[0]:g} to {mz[-1]:g}. Choose another range.")
-        return Change(partial(_take, slice(first, stop)), mz[first:stop])
+        return Change(
+            partial(_take, slice(first, stop)), mz[first:stop], partial(PointLists.between, first=first, stop=stop)
+        )
 
 
 class Resample(Step):
@@ -182,4 +185,5 @@ class Align(Step):
 
     def _change(self, mz: np.ndarray, learned: Learned) -> Change:
         width = partial(fwhm_at, Settings(**learned["settings"]))
-        return Change(Aligner(mz, width, np.array(learned["references"]), self.max_shift), mz)
+        aligner = Aligner(mz, width, np.array(learned["references"]), self.max_shift)
+        return Change(aligner, mz, aligner.on_points)

@@ -4,13 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.mapping import SPECTRA, PixelMap
 from daskdeconv.errors import InputError
+from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.pipeline.file import to_toml
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply
@@ -64,32 +65,36 @@ def select_pixels(steps: Sequence[Step], source: xr.DataArray) -> xr.DataArray:
     return source
 
 
-def learn(steps: Sequence[Step], source: xr.DataArray, note: Callable[[str], None]) -> list[Learned]:
+def learn(
+    steps: Sequence[Step], source: xr.DataArray, note: Callable[[str], None], *, as_peak_lists: bool = False
+) -> list[Learned]:
     """What each step learns from the spectra as the earlier ones leave them."""
-    spectra = StepInput.of(source, note)
+    spectra = StepInput.of(source, note, as_peak_lists=as_peak_lists)
     states = []
     for step in steps:
         with _blaming(step, steps):
             learned = through_json(step._learn(spectra))
             spectra = replace(spectra, chain=spectra.chain.then(step._change(spectra.mz, learned)))
         states.append(learned)
-        if isinstance(step, Deconvolve):
+        if isinstance(step, Deconvolve) and not as_peak_lists:
             spectra = replace(spectra, fit_settings=Settings(**learned["settings"]))
         if isinstance(step, IonImages):
             spectra = replace(spectra, heights=step._fit(spectra.mz, learned))
     return states
 
 
-def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: np.ndarray) -> dict[str, np.ndarray]:
-    outputs = {SPECTRA: chain(spectra) if chain.changes else spectra}
+def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: Rows) -> dict[str, Any]:
+    outputs = {SPECTRA: chain.unless_empty(spectra)}
     for fit in fits:
         outputs |= fit.function(outputs[fit.takes])
     return outputs
 
 
-def compose(steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned]) -> PixelMap:
+def compose(
+    steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned], *, as_peak_lists: bool = False
+) -> PixelMap:
     """All the steps as one function of the pixels of a checked cube."""
-    chain = Chain.on(cube)
+    chain = Chain.on(cube, as_peak_lists=as_peak_lists)
     fits = []
     for step, learned in zip(steps, states, strict=True):
         chain = chain.then(step._change(chain.mz, learned))
@@ -103,4 +108,5 @@ def compose(steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned]
         {name: output for fit in fits for name, output in fit.outputs.items()},
         {name: axis for fit in fits for name, axis in fit.axes.items()},
         {name: value for fit in fits for name, value in fit.attrs.items()} | recipe,
+        takes_points=chain.takes_points and all(fit.takes_points for fit in fits),
     )

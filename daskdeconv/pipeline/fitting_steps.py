@@ -18,10 +18,12 @@ from daskdeconv.cube.compounds import (
     settings_in,
 )
 from daskdeconv.cube.deconvolution import deconvolution_map
-from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_positions, find_features, heights_map
+from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_positions, find_features, heights_map, survey_rows
 from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.compounds.envelopes import Envelope
+from daskdeconv.model.ions.features import Survey, choose_features
+from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.pipeline.step import Chain, Learned, Step, StepInput
 from daskdeconv.settings import Settings, with_changes
 
@@ -116,7 +118,7 @@ class IonImages(Fitting):
         settings = spectra.fit_settings or spectra.estimate(self.settings)
         if given is None:
             spectra.note("Finding the features. This reads the whole source once.")
-        features = find_features(spectra.cube(), settings) if given is None else given
+        features = _find_features(spectra, settings) if given is None else given
         return {"settings": settings.model_dump(mode="json"), "mz": features.tolist()}
 
     def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
@@ -153,7 +155,9 @@ class Deisotope(Step):
         mz = np.asarray(spectra.heights.axes[FEATURE])
         if not len(mz):
             return {"features": 0, "compounds": []}
-        sample = sample_heights(checked_cube(spectra.source), partial(_heights_of, spectra.chain, spectra.heights))
+        to_heights = partial(_heights_of, spectra.chain, spectra.heights)
+        takes_points = spectra.chain.takes_points and spectra.heights.takes_points
+        sample = sample_heights(checked_cube(spectra.source), to_heights, takes_points=takes_points)
         envelopes = learn_envelopes(sample, mz, settings_in(spectra.heights.attrs), self.kind, self.max_charge)
         compounds = [[float(each.mz), each.charge, each.features.tolist(), each.shares.tolist()] for each in envelopes]
         return {"features": len(mz), "compounds": compounds}
@@ -166,5 +170,12 @@ class Deisotope(Step):
         return amounts_map(envelopes, learned["features"], self.kind)
 
 
-def _heights_of(chain: Chain, heights: PixelMap, spectra: np.ndarray) -> np.ndarray:
-    return heights.function(chain(spectra) if chain.changes else spectra)[HEIGHT]
+def _find_features(spectra: StepInput, settings: Settings) -> np.ndarray:
+    if not settings.zero_baseline:
+        return find_features(spectra.cube(), settings)
+    totals = spectra.sum_over_points(partial(survey_rows, spectra.mz, settings))
+    return choose_features(Survey(*totals), spectra.mz, settings)
+
+
+def _heights_of(chain: Chain, heights: PixelMap, spectra: Rows) -> np.ndarray:
+    return heights.function(chain.unless_empty(spectra))[HEIGHT]

@@ -14,6 +14,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
 from daskdeconv.model.preprocessing.whittaker_selection import Criterion, cross_validate
 from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
 from daskdeconv.settings import Positive, Settings
 
@@ -95,7 +96,10 @@ class Transform(Step):
         super().__init__(method=method, **unknown)
 
     def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        return Change(self._transform, mz)
+        return Change(self._transform, mz, self._transform_points)
+
+    def _transform_points(self, points: PointLists) -> PointLists:
+        return points.with_values(self._transform(points.value))
 
     def _transform(self, spectra: np.ndarray) -> np.ndarray:
         function = {"sqrt": np.sqrt, "log": np.log1p}[self.method]
@@ -123,6 +127,29 @@ def _divide(measure: Callable[[np.ndarray], np.ndarray], spectra: np.ndarray) ->
     if usable.any():
         divisors[usable] = measure(spectra[usable])
     return spectra / np.where(divisors > 0, divisors, np.nan)[:, np.newaxis]
+
+
+def divided_points(measure: Callable[[PointLists], np.ndarray], points: PointLists) -> PointLists:
+    """`_divide`, for lists of points."""
+    usable = (np.diff(points.starts) > 0) & points.is_finite
+    divisors = np.where(usable, measure(points), 1)
+    kept = points.without_rows(~(divisors > 0))
+    return kept.with_values(kept.value / divisors[kept.row])
+
+
+def _total_of_points(points: PointLists) -> np.ndarray:
+    return points.totals(points.value)
+
+
+def _root_mean_square_of_points(points: PointLists) -> np.ndarray:
+    return np.sqrt(points.totals(np.square(points.value, dtype=np.float64)) / points.channels)
+
+
+def _reference_height_of_points(window: np.ndarray, flanks: list[np.ndarray], points: PointLists) -> np.ndarray:
+    channels = np.concatenate([window, *flanks])
+    first = channels.min()
+    nearby = points.between(first, channels.max() + 1).dense()
+    return _reference_height(window - first, [side - first for side in flanks], nearby)
 
 
 Method = Literal["tic", "rms", "median", "reference"]
@@ -175,7 +202,9 @@ class Normalize(Step):
             apex = checked_positions(self.mz, spectra.mz)
             learned["tolerance"] = self.tolerance or float(fwhm_at(spectra.estimate(Settings()), apex)[0])
         if self.method in ("median", "reference"):
-            dropped = np.isnan(self._change(spectra.mz, learned).function(spectra.sample())).all(axis=1)
+            divide = self._change(spectra.mz, learned).function
+            assert divide is not None
+            dropped = np.isnan(divide(spectra.sample())).all(axis=1)
             if dropped.mean() > 0.5:
                 raise InputError(f"The {self.method} is not above 0 in most spectra. Choose another, such as tic.")
         return learned
@@ -183,14 +212,18 @@ class Normalize(Step):
     def _change(self, mz: np.ndarray, learned: Learned) -> Change:
         if self.mz is None:
             measures = {"tic": total_ion_count, "rms": _root_mean_square, "median": partial(np.nanmedian, axis=1)}
-            return Change(partial(_divide, measures[self.method]), mz)  # type: ignore[arg-type]
+            # The median of spectra that are mostly zeros is 0, so it needs no form for points.
+            of_points = {"tic": _total_of_points, "rms": _root_mean_square_of_points}.get(self.method)
+            on_points = partial(divided_points, of_points) if of_points else None
+            return Change(partial(_divide, measures[self.method]), mz, on_points)  # type: ignore[arg-type]
         away = (mz - self.mz) / learned["tolerance"]
         window = np.flatnonzero(np.abs(away) <= 1)
         sides = (np.flatnonzero(np.abs(away - centre) <= 1) for centre in (-3, 3))
         flanks = [side for side in sides if len(side)]
         if not len(window) or not flanks:
             raise InputError(f"The tolerance leaves no channel at m/z {self.mz:g}, or none beside it. Give another.")
-        return Change(partial(_divide, partial(_reference_height, window, flanks)), mz)
+        on_points = partial(divided_points, partial(_reference_height_of_points, window, flanks))
+        return Change(partial(_divide, partial(_reference_height, window, flanks)), mz, on_points)
 
 
 class Apply(Step):

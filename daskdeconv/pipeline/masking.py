@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, field_validator, model_validator
 
+from daskdeconv.cube.points import with_reader_of
 from daskdeconv.errors import InputError, suggest
+from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.pipeline.intensity_steps import total_ion_count
 from daskdeconv.pipeline.step import Change, Learned, Step
 from daskdeconv.settings import Options
@@ -140,10 +142,14 @@ class Mask(Step):
         if not kept.any():
             raise InputError(f"{self} keeps no pixel. Compare it with the coordinates of the cube.")
         lazy = cube.chunk(dict.fromkeys(pixels.dims, "auto")) if cube.chunks is None else cube
-        return cube.copy(deep=False, data=lazy.variable.where(kept).transpose(*cube.dims).data)
+        masked = cube.copy(deep=False, data=lazy.variable.where(kept).transpose(*cube.dims).data)
+        return with_reader_of(cube, masked, kept)
 
     def _change(self, mz: np.ndarray, learned: Learned) -> Change | None:
-        return None if self.min_tic is None else Change(self._drop_weak, mz)
+        return None if self.min_tic is None else Change(self._drop_weak, mz, self._drop_weak_points)
+
+    def _drop_weak_points(self, points: PointLists) -> PointLists:
+        return points.without_rows(points.totals(points.value) < self.min_tic)
 
     def _drop_weak(self, spectra: np.ndarray) -> np.ndarray:
         return np.where(total_ion_count(spectra)[:, np.newaxis] < self.min_tic, np.nan, spectra)

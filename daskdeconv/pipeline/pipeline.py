@@ -13,12 +13,14 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.compounds import AMOUNT
 from daskdeconv.cube.ions import HEIGHT, images_in, with_group_coords
 from daskdeconv.cube.mapping import map_pixels
+from daskdeconv.cube.points import is_centroided
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline import composition
+from daskdeconv.pipeline.centroid_steps import for_centroids, warn_of_centroids
 from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
 from daskdeconv.pipeline.intensity_steps import Apply
@@ -136,18 +138,25 @@ class Pipeline:
             storage_options=storage_options,
             progress=progress,
         )
-        with showing_progress(progress):
-            opened, location = source_cube(source, storage_options, reader_options or {})
         steps = self.steps if cubes else _without_cubes(self.steps)
+        has_fit = any(isinstance(step, Fitting) for step in steps)
+        with showing_progress(progress):
+            opened, location = source_cube(source, storage_options, reader_options or {}, as_peak_lists=has_fit)
         has_baseline = all(step.cubes for step in steps if isinstance(step, Deconvolve))
         selected = composition.select_pixels(steps, opened)
         cube = checked_cube(selected)
+        as_peak_lists = has_fit and is_centroided(cube)
+        if as_peak_lists:
+            steps = for_centroids(steps)
+            warn_of_centroids(steps)
         job = Job(
             recipe=as_tables(steps),
-            learn=partial(composition.learn, steps, selected, Reporter(shown=progress).note),
-            build=partial(composition.compose, steps, cube),
+            learn=partial(
+                composition.learn, steps, selected, Reporter(shown=progress).note, as_peak_lists=as_peak_lists
+            ),
+            build=partial(composition.compose, steps, cube, as_peak_lists=as_peak_lists),
             omit=("baseline",) if has_baseline and not baseline else (),
-            uses_solver=any(isinstance(step, Fitting) for step in steps),
+            uses_solver=has_fit and not as_peak_lists,
         )
         stored = write_store(cube, target, job, options, source=location)
         if "misfit" in stored and (warning := misfit_warning(stored["misfit"].compute(scheduler="threads").values)):

@@ -14,6 +14,7 @@ from daskdeconv.cube.compounds import AMOUNT, COMPOUND
 from daskdeconv.cube.deconvolution import has_peaks, stored_settings
 from daskdeconv.cube.ions import FEATURE, HEIGHT, images_in
 from daskdeconv.cube.outputs import PEAK, TABLE, TABLE_GROUP
+from daskdeconv.cube.points import is_centroided
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.store.reading import open_group, open_result
@@ -37,7 +38,7 @@ class Result:
     @cached_property
     def settings(self) -> Settings | None:
         """None for centroids, which were not fitted."""
-        return None if self.fits.attrs.get("spectrum_type") == "centroid" else stored_settings(self.fits)
+        return None if is_centroided(self.fits) else stored_settings(self.fits)
 
     def fwhm_at(self, mz: np.ndarray) -> np.ndarray:
         if self.settings is not None:

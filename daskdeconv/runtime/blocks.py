@@ -15,6 +15,7 @@ from daskdeconv.io.fs.retries import is_transient
 from daskdeconv.io.store.arrays import StoredArray
 from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.record import RECORD, Record
+from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.runtime.summary import Tally
 from daskdeconv.version import __version__
@@ -43,7 +44,7 @@ class BlockWriter:
     arrays: Mapping[str, StoredArray]
     summarised: bool
 
-    def write(self, block: int, cutoffs: tuple[float, ...], spectra: np.ndarray) -> list[tuple[int, float]] | Failure:
+    def write(self, block: int, cutoffs: tuple[float, ...], spectra: Rows) -> list[tuple[int, float]] | Failure:
         """Write a block, and return the kind and rank of the examples in its marker."""
         try:
             stages, tally = self._encode(block, spectra, cutoffs)
@@ -61,12 +62,12 @@ class BlockWriter:
         return list(zip(tally.kind.tolist(), tally.rank.tolist(), strict=True)) if tally else []
 
     def _encode(
-        self, block: int, spectra: np.ndarray, cutoffs: tuple[float, ...]
+        self, block: int, spectra: Rows, cutoffs: tuple[float, ...]
     ) -> tuple[list[dict[str, bytes]], Tally | None]:
         """The objects of a block, in the order of writing, and its tally."""
         if self.record.version != __version__:
             raise RunError(f"A worker has daskdeconv {__version__}, but the run has {self.record.version}")
-        rows = spectra.reshape(-1, spectra.shape[-1])
+        rows = spectra.reshape(-1, spectra.shape[-1]) if isinstance(spectra, np.ndarray) else spectra
         results = {SPECTRA: rows, **self.pixel_map.function(rows)}
         stages: list[dict[str, bytes]] = [{}, {}]
         for name, array in self.arrays.items():
@@ -86,6 +87,6 @@ class BlockWriter:
         marker = f"{self.record.markers}/{block}"
         try:
             return Tally.decode(self.objects.read(marker) or b"")
-        except (ValueError, EOFError, TypeError, BadZipFile):
+        except (ValueError, EOFError, KeyError, BadZipFile):
             self.objects.delete([marker])
             raise RunError(f"The marker of block {block} was damaged, so that block must be solved again") from None

@@ -18,6 +18,7 @@ from daskdeconv.runtime.backlog import Backlog
 from daskdeconv.runtime.blocks import BlockWriter, Failure
 from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
 from daskdeconv.runtime.feeding import Feeder
+from daskdeconv.runtime.point_feeding import PointFeeder
 from daskdeconv.runtime.progress import Reporter
 from daskdeconv.runtime.summary import Leaders, Tally
 
@@ -36,7 +37,9 @@ logger = logging.getLogger(__name__)
 class Dispatcher:
     """Writes blocks through `writer`, a future of the run's `BlockWriter`."""
 
-    def __init__(self, client: Client, writer: Future, feeder: Feeder, grid: BlockGrid, reporter: Reporter) -> None:
+    def __init__(
+        self, client: Client, writer: Future, feeder: Feeder | PointFeeder, grid: BlockGrid, reporter: Reporter
+    ) -> None:
         self._client = client
         self._writer = writer
         self._feeder = feeder

@@ -13,6 +13,7 @@ from daskdeconv.io.store.reading import open_checked, read_state
 from daskdeconv.io.store.record import ROOT, Record, parse_metadata
 from daskdeconv.runtime.cluster import result_of
 from daskdeconv.runtime.progress import Reporter
+from daskdeconv.runtime.sharing import share
 
 _MOST_TASKS = 256
 _FEWEST_BLOCKS = 16  # in a task
@@ -29,14 +30,10 @@ def damaged_blocks(client: Client, inventory: Inventory, reporter: Reporter) -> 
     if not blocks:
         return {}
     step = max(_FEWEST_BLOCKS, -(-len(blocks) // _MOST_TASKS))
-    shared = client.submit(_identity, inventory, pure=False)
+    shared = share(client, inventory, "inventory")
     parts = [blocks[start : start + step] for start in range(0, len(blocks), step)]
     futures = [client.submit(Inventory.block_faults, shared, part, pure=False) for part in parts]
     return {block: faults for future in futures for block, faults in result_of(future, client, reporter).items()}
-
-
-def _identity(inventory: Inventory) -> Inventory:
-    return inventory
 
 
 def find_damage(client: Client, objects: Objects, reporter: Reporter) -> Damage:

@@ -4,6 +4,8 @@ import math
 
 import xarray as xr
 
+from daskdeconv.cube.mapping import PixelMap
+from daskdeconv.cube.points import POINTS_PER_TASK, PointReader
 from daskdeconv.numerics.tiling import BlockGrid, block_shape
 
 # Bytes of one float32 cube in a block, which needs about six times that while it is solved.
@@ -13,6 +15,12 @@ LARGEST_BLOCK = 32 * 2**20
 _USUAL_FROM = 2**30  # bytes in the cube
 _FEWEST_BLOCKS = 8  # so that a small image uses several cores
 _MANY_BLOCKS = 4096  # past which blocks grow, so that a huge image has fewer objects
+
+# The same for blocks that are read as points.
+_FEWEST_POINTS = 2**16
+_MOST_POINTS = 4 * POINTS_PER_TASK
+_MOST_PIXELS = 2048  # each has a chunk's width of the table, however few its peaks are
+_LARGEST_SPARSE_OBJECT = 128 * 2**20  # once a reader has expanded it
 
 
 def _block_bytes(total: int) -> int:
@@ -30,3 +38,21 @@ def plan_blocks(cube: xr.DataArray, channels: int) -> BlockGrid:
     pixels = _block_bytes(math.prod(shape) * spectrum_bytes) // spectrum_bytes
     tile = tuple(max(sizes) for sizes in cube.chunks[:-1]) if cube.chunks else shape
     return BlockGrid(shape, block_shape(shape, pixels, tile))
+
+
+def plan_for(cube: xr.DataArray, pixel_map: PixelMap, reader: PointReader | None) -> BlockGrid:
+    """The blocks of a run. If a `reader` gives them as points, the axis counts only for the cubes that are stored."""
+    if reader is None:
+        return plan_blocks(cube, max(map(len, pixel_map.axes.values()), default=1))
+    shape = cube.shape[:-1]
+    points = max(reader.typical_points, 1)
+    total = math.prod(shape) * points
+    in_block = max(
+        _FEWEST_POINTS, min(total // _FEWEST_BLOCKS, POINTS_PER_TASK), min(total // _MANY_BLOCKS, _MOST_POINTS)
+    )
+    limits = [in_block // points, _MOST_PIXELS]
+    for output in pixel_map.outputs.values():
+        if output.dim and output.compression != "padded":
+            largest = _LARGEST_SPARSE_OBJECT if output.compression == "sparse" else LARGEST_BLOCK
+            limits.append(largest // (4 * max(len(pixel_map.axes[output.dim]), 1)))
+    return BlockGrid(shape, block_shape(shape, min(limits)))

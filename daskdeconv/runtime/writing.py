@@ -1,17 +1,17 @@
 """Writing a function of pixels to a store, resumably, on a cluster."""
 
+import logging
 import math
-import pickle
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
-import cloudpickle
 import xarray as xr
 from distributed import Client
 
 from daskdeconv.cube.mapping import PixelMap
+from daskdeconv.cube.points import point_reader
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.fs.retries import retry
@@ -43,12 +43,16 @@ from daskdeconv.runtime.inspection import Damage, damaged_blocks, find_damage, w
 from daskdeconv.runtime.lease import Lease
 from daskdeconv.runtime.options import Job, RunOptions
 from daskdeconv.runtime.overlap import check_apart, locations_in
-from daskdeconv.runtime.planning import plan_blocks
+from daskdeconv.runtime.planning import plan_blocks, plan_for
+from daskdeconv.runtime.point_feeding import PointFeeder
 from daskdeconv.runtime.progress import Reporter
+from daskdeconv.runtime.sharing import share
 from daskdeconv.runtime.target import claim, inspect_target, publish, tidy
 from daskdeconv.version import __version__
 
 __all__ = ["Job", "RunOptions", "write_store"]
+
+logger = logging.getLogger(__name__)
 
 
 def write_store(
@@ -198,8 +202,9 @@ class _Run:
     def _write(
         self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None], damage: Damage | None
     ) -> None:
-        widest = max(map(len, pixel_map.axes.values()), default=1)
-        grid = self.resumed.grid if self.resumed else plan_blocks(self.cube, widest)
+        reader = point_reader(self.cube) if pixel_map.takes_points else None
+        logger.info("Reading the spectra as %s", "lists of points" if reader else "whole rows")
+        grid = self.resumed.grid if self.resumed else plan_for(self.cube, pixel_map, reader)
         contents = arrange(self.cube, pixel_map, grid, self.job.omit)
         record = self.resumed or Record(
             version=__version__,
@@ -214,7 +219,7 @@ class _Run:
         )
         record = replace(record, run_id=record.run_id or uuid.uuid4().hex[:16])
         writer = BlockWriter(self.objects, record, pixel_map, contents.arrays, contents.summarised)
-        shared = client.submit(pickle.loads, _pickled(writer), key=f"writer-{uuid.uuid4().hex}")
+        shared = share(client, writer, "writer")
         layout = contents.layout(complete=False)
         inventory = Inventory.of(self.objects, record, parse_metadata(layout[ROOT]))
         is_replacing = self.found is not None and not self.resumed
@@ -230,7 +235,8 @@ class _Run:
                     publish(self.objects, layout)
                     finished = self._whole_blocks(client, inventory, finished_blocks(self.objects, record))
                     summary = None
-            dispatcher = Dispatcher(client, shared, self.feeder, grid, self.reporter)
+            feeder = PointFeeder(client, reader, grid.shape) if reader else self.feeder
+            dispatcher = Dispatcher(client, shared, feeder, grid, self.reporter)
             self._write_blocks(dispatcher, grid, finished)
             with self._writing():
                 if contents.summarised and summary is None:
@@ -285,12 +291,3 @@ class _Run:
 
 def _can_continue(record: Record) -> bool:
     return record.version == __version__ and record.format_version == FORMAT_VERSION
-
-
-def _pickled(writer: BlockWriter) -> bytes:
-    try:
-        return cloudpickle.dumps(writer)
-    except Exception as error:
-        raise InputError(
-            f"A step cannot be sent to the workers ({error}). Open files and make locks inside its function."
-        ) from None

@@ -11,6 +11,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.axis.order import rising
 from daskdeconv.io.axis.spacing import Spacing
 from daskdeconv.io.spectra import Notes, Readable
+from daskdeconv.numerics.point_lists import PointList, added
 from daskdeconv.numerics.resampling import SpectrumResampler
 
 FEW_IONS = 3.5  # in a channel
@@ -32,31 +33,40 @@ class CommonAxis:
 
     def place(self, spectra: Readable) -> Iterator[np.ndarray]:
         """The intensities of each spectrum on this axis."""
+        for channels, values in self.points(spectra):
+            yield values if len(channels) == len(self.mz) else np.bincount(channels, values, len(self.mz))
+
+    def points(self, spectra: Readable) -> Iterator[PointList]:
+        """The same as rising channels and their intensities. All the other channels are zero."""
         stored = None
         for row, spectrum in enumerate(spectra):
             if spectrum.mz is stored:  # the very array that was just found to be this axis
-                yield spectrum.intensity
+                yield self._all_channels, spectrum.intensity
                 continue
             mz, intensity, _ = rising(spectrum, spectra, row, sort=self.given)
             if np.array_equal(mz, self.mz):
                 stored = spectrum.mz if intensity is spectrum.intensity else None
-                yield intensity
+                yield self._all_channels, intensity
             elif self.method == "resampled":
                 yield self._resampled(mz, intensity)
             elif self.method == "binned":
                 yield self._binned(mz, intensity)
-            elif self.method == "grid" and (channels := self._channels(mz)) is not None:
-                yield np.bincount(channels, intensity, len(self.mz))
             else:
-                raise InputError(
-                    f"The m/z axis of {spectra.name(row)} is not the one found when the source was opened. "
-                    "If the source has not changed, give an axis (mz=, --mz) to have all spectra resampled."
-                )
+                yield self._channels(mz, spectra, row), intensity
 
-    def _channels(self, mz: np.ndarray) -> np.ndarray | None:
-        """Where each m/z is on this axis, if all of them are on it."""
+    @cached_property
+    def _all_channels(self) -> np.ndarray:
+        return np.arange(len(self.mz))
+
+    def _channels(self, mz: np.ndarray, spectra: Readable, row: int) -> np.ndarray:
+        """Where each m/z is on this axis."""
         channels = np.minimum(np.searchsorted(self.mz, mz), len(self.mz) - 1)
-        return channels if np.array_equal(self.mz[channels], mz) else None
+        if self.method != "grid" or not np.array_equal(self.mz[channels], mz):
+            raise InputError(
+                f"The m/z axis of {spectra.name(row)} is not the one found when the source was opened. "
+                "If the source has not changed, give an axis (mz=, --mz) to have all spectra resampled."
+            )
+        return channels
 
     @cached_property
     def _edges(self) -> np.ndarray:
@@ -69,10 +79,12 @@ class CommonAxis:
         # An axis that was chosen for the spectra has their spacing, however unevenly it runs.
         return SpectrumResampler(self.mz, self.spacing.at(self.mz) if self.given else np.gradient(self.mz))
 
-    def _binned(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
-        return np.bincount(np.searchsorted(self._edges, mz), intensity, len(self.mz) + 2)[1:-1]
+    def _binned(self, mz: np.ndarray, intensity: np.ndarray) -> PointList:
+        bins = np.searchsorted(self._edges, mz) - 1
+        inside = (bins >= 0) & (bins < len(self.mz))
+        return added([(bins[inside], intensity[inside])])
 
-    def _resampled(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+    def _resampled(self, mz: np.ndarray, intensity: np.ndarray) -> PointList:
         """Stray ions go whole into the nearest channel.
 
         Interpolation would split them into fractions, which hide that the noise is one of counts. They are too few
@@ -82,10 +94,12 @@ class CommonAxis:
         if self.given or not self.spacing.is_exact:
             return self._interpolated(mz, intensity)
         stray = _are_stray_ions(intensity, self.spacing.gaps(mz))
-        values = self._binned(mz[stray], intensity[stray])
-        return values if stray.all() else values + self._interpolated(mz[~stray], intensity[~stray])
+        if not stray.any():
+            return self._interpolated(mz, intensity)
+        whole = self._binned(mz[stray], intensity[stray])
+        return whole if stray.all() else added([whole, self._interpolated(mz[~stray], intensity[~stray])])
 
-    def _interpolated(self, mz: np.ndarray, intensity: np.ndarray) -> np.ndarray:
+    def _interpolated(self, mz: np.ndarray, intensity: np.ndarray) -> PointList:
         assert self.spacing is not None
         gaps = self.spacing.gaps(mz)
         if len(gaps):
@@ -98,7 +112,8 @@ class CommonAxis:
         if self.stripped:
             mz = np.r_[mz[0] - self.spacing.at(mz[:1]), mz, mz[-1] + self.spacing.at(mz[-1:])]
             intensity = np.pad(intensity, 1)
-        return self._resampler(mz, intensity, stripped=self.stripped)
+            return self._resampler.points(mz, intensity, stripped=True)
+        return self._all_channels, self._resampler(mz, intensity)
 
 
 def _are_stray_ions(intensity: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -175,7 +175,7 @@ def describe_result(location: PathOrUrl | Location, *, storage_options: StorageO
     The keys are ``kind`` ("result", or "cube" for the target of a conversion), ``location``, ``format_version``,
     ``daskdeconv_version``, ``complete``, ``sizes``, ``mz_range``, ``variables``, ``groups``, ``pixels``,
     ``pixels_pending``, ``blocks``, ``blocks_pending`` and ``recipe``. A fit adds ``status``, the number of pixels by
-    the name of their status, and ``settings``.
+    the name of their status, and ``settings``, or for centroids ``tolerance``.
     """
     location = locate(location, storage_options)
     record, attrs, inventory = state = whole_state(location)
@@ -186,6 +186,8 @@ def describe_result(location: PathOrUrl | Location, *, storage_options: StorageO
         fit = {"status": count_statuses(dataset["status"])} if "status" in dataset else {}
     if "settings" in attrs:
         fit["settings"] = json.loads(attrs["settings"])
+    if "status" in dataset and attrs.get("spectrum_type") == "centroid":
+        fit["tolerance"] = attrs["tolerance"]
     mz = dataset["mz"].values if "mz" in dataset else None
     return {
         "kind": "cube" if "intensity" in record.members else "result",

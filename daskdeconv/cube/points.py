@@ -1,0 +1,132 @@
+"""Cubes that can also be read as lists of points, and functions of such lists."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, Self
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from daskdeconv.cube.mapping import with_whole_spectra
+from daskdeconv.numerics.entries import Entries
+from daskdeconv.numerics.point_lists import POINT_READER, PointLists, Rows
+
+POINTS_PER_TASK = 2**20
+_FEWEST_TASKS = 4
+_ADDED_AT_ONCE = 4
+
+
+class PointReader(Protocol):
+    """Reads the pixels of a cube at the cost of their points. `open_cube` leaves one in the cube's encoding."""
+
+    @property
+    def array_name(self) -> str:
+        """Of the dask array that has the same spectra."""
+
+    @property
+    def axis(self) -> Any:
+        """What every `part` is called with. It is large, so a graph should hold it once."""
+
+    @property
+    def is_centroided(self) -> bool: ...
+
+    @property
+    def typical_points(self) -> int: ...
+
+    @property
+    def most_points(self) -> int: ...
+
+    def has_axis(self, mz: np.ndarray) -> bool: ...
+
+    def part(self, pixels: np.ndarray) -> Callable[[Any], PointLists]:
+        """What reads the pixels at some flat indices. It is small, and can be pickled."""
+
+    def only(self, kept: np.ndarray, array_name: str) -> Self:
+        """The reader of the array in which just the `kept` pixels, by flat index, are measured."""
+
+
+def is_centroided(cube: xr.DataArray | xr.Dataset) -> bool:
+    return cube.attrs.get("spectrum_type") == "centroid"
+
+
+def point_reader(cube: xr.DataArray) -> PointReader | None:
+    """The reader of a cube, unless the cube has been changed since it was opened."""
+    reader = cube.encoding.get(POINT_READER)
+    if reader is None or cube.chunks is None or cube.data.name != reader.array_name or cube.dims[-1] != "mz":
+        return None
+    if reader.is_centroided != is_centroided(cube) or not reader.has_axis(cube["mz"].values):
+        return None
+    return reader
+
+
+def with_reader_of(source: xr.DataArray, masked: xr.DataArray, kept: xr.Variable) -> xr.DataArray:
+    """`masked`, which has just the `kept` pixels of `source`, as a cube that can still be read as points."""
+    if reader := point_reader(source):
+        flat = kept.set_dims(dict(zip(source.dims[:-1], source.shape, strict=False))).values.ravel()
+        masked.encoding = masked.encoding | {POINT_READER: reader.only(flat, masked.data.name)}
+    return masked
+
+
+def _call(function: Callable[[Rows], Any], read: Callable[[Any], PointLists], axis: Any) -> Any:
+    return function(read(axis))
+
+
+def _call_on_block(function: Callable[[Rows], Any], block: np.ndarray) -> Any:
+    return function(block.reshape(-1, block.shape[-1]))
+
+
+def map_points(reader: PointReader, pixels: np.ndarray, function: Callable[[Rows], Any]) -> list[Delayed]:
+    """`function` of the pixels at some flat indices, a bounded part at a time."""
+    tasks = max(_FEWEST_TASKS, math.ceil(len(pixels) * reader.typical_points / POINTS_PER_TASK))
+    shared = dask.delayed(function, traverse=False)
+    axis = dask.delayed([reader.axis], traverse=False)[0]
+    parts = (reader.part(part) for part in np.array_split(pixels, min(tasks, len(pixels))))
+    return [dask.delayed(_call)(shared, dask.delayed(part, traverse=False), axis) for part in parts]
+
+
+def _total(*terms: Any) -> Any:
+    return sum(terms[1:], terms[0])
+
+
+def sum_over_pixels(cube: xr.DataArray, function: Callable[[Rows], Any], reader: PointReader | None) -> Any:
+    """The sum of `function` over the blocks of a checked cube, in an order that depends only on the cube."""
+    if reader:
+        terms = map_points(reader, np.arange(math.prod(cube.shape[:-1])), function)
+    else:
+        shared = dask.delayed(function, traverse=False)
+        terms = [dask.delayed(_call_on_block)(shared, block) for block in with_whole_spectra(cube).to_delayed().flat]
+    while len(terms) > 1:
+        groups = (terms[first : first + _ADDED_AT_ONCE] for first in range(0, len(terms), _ADDED_AT_ONCE))
+        terms = [dask.delayed(_total)(*group) for group in groups]
+    return terms[0].compute()
+
+
+def for_model(spectra: Rows) -> Any:
+    return spectra.compressed() if isinstance(spectra, PointLists) else spectra
+
+
+def fit_rows(fit: Callable[[Any], Mapping[str, Any]], spectra: Rows) -> Mapping[str, Any]:
+    """The outputs of a fit that takes dense or compressed spectra."""
+    if isinstance(spectra, np.ndarray):
+        return fit(spectra)
+    batches = [(rows, fit(for_model(batch))) for rows, batch in spectra.batches()]
+    if len(batches) == 1:
+        return batches[0][1]
+    rows = [rows for rows, _ in batches]
+    return {name: _interleaved(rows, [outputs[name] for _, outputs in batches]) for name in batches[0][1]}
+
+
+def _interleaved(rows: Sequence[np.ndarray], parts: Sequence[Any]) -> Any:
+    order = np.argsort(np.concatenate(rows))
+    if not isinstance(parts[0], Entries):
+        return np.concatenate(parts)[order]
+    return replace(
+        parts[0],
+        row=np.concatenate([own[part.row] for own, part in zip(rows, parts, strict=True)]),
+        column=np.concatenate([part.column for part in parts]),
+        values=np.concatenate([part.values for part in parts]),
+        background=np.concatenate([part.background for part in parts])[order],
+    )

@@ -1,0 +1,79 @@
+"""The path that reads spectra as points must give what the dense one gives."""
+
+
+import numpy as np
+import pytest
+
+import daskdeconv
+from daskdeconv import Pipeline, peak_table, steps
+from daskdeconv.io.store.reading import describe_result
+from daskdeconv.numerics.point_lists import PointLists
+from daskdeconv.pipeline.step import Chain, StepInput
+from daskdeconv.runtime.local import local_client
+from daskdeconv.runtime.resuming import through_json
+from daskdeconv.simulation.orbitrap import simulate_orbitrap
+from tests.io.specimens import write_imzml
+
+PIXELS = [(x, y) for y in range(1, 5) for x in range(1, 7)][1:]
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client(2) as client:
+        yield client
+
+
+def orbitrap(seed):
+    return simulate_orbitrap(25, (400, 440), 40_000, seed)
+
+
+def counts(seed):
+    """A time of flight that counts ions, with stray ones, and with its zeros stripped."""
+    rng = np.random.default_rng(seed)
+    mz = np.linspace(20, 21, 12_000) ** 2
+    apexes = rng.uniform(400, 441, (20, 1))
+    shapes = np.exp2(-4 * ((mz - apexes) / 0.016) ** 2)
+    rows = rng.poisson(rng.lognormal(4, 1, (len(PIXELS), 20)) @ shapes + 0.002).astype(float)
+    return [(mz[y > 0], y[y > 0]) for y in rows]
+
+
+def with_faults(spectra):
+    spectra[3][1][spectra[3][1].argmax() + 1] = np.nan
+    spectra[5][1][spectra[5][1].argmax()] = np.inf
+    return spectra
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda ion: steps.Crop(410, 430),
+        lambda ion: steps.Mask(min_tic=5.5e5),
+        lambda ion: steps.Transform("sqrt"),
+        lambda ion: steps.Normalize("tic"),
+        lambda ion: steps.Normalize("rms"),
+        lambda ion: steps.Normalize("reference", mz=ion, tolerance=0.02),
+        lambda ion: steps.Align(fwhm=0.015),
+    ],
+)
+def test_a_step_does_to_points_what_it_does_to_rows(make, seed, tmp_path):
+    image = orbitrap(seed)
+    drifts = np.random.default_rng(seed).normal(1, 2e-5, len(PIXELS))
+    spectra = [(mz * drift, y) for (mz, y), drift in zip(image.spectra(len(PIXELS)), drifts, strict=True)]
+    cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS)).compute()
+    step = make(image.ions[image.heights.argmax()])
+    chain = Chain.on(cube).then(step._change(cube["mz"].values, through_json(step._learn(StepInput.of(cube, print)))))
+    rows = cube.values.reshape(24, -1)
+    rows[7] = 0
+    expected = chain(rows)
+    assert not np.array_equal(expected, rows, equal_nan=True)
+    np.testing.assert_allclose(chain(PointLists.of_dense(rows)).dense(), expected, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("client")
+def test_a_step_without_a_form_for_points_takes_the_dense_path(tmp_path):
+    source = write_imzml(tmp_path, counts(0), pixels=PIXELS)
+    pipeline = Pipeline(steps.Apply(lambda y, mz: 2 * y, name="double"), steps.Deconvolve(cubes=False))
+    stored = peak_table(pipeline.run(source, tmp_path / "out.zarr", progress=False)).compute()
+    np.testing.assert_array_equal(stored, peak_table(pipeline(daskdeconv.open_cube(source))).compute())
+    assert describe_result(tmp_path / "out.zarr")["status"]["solved"] == len(PIXELS)
