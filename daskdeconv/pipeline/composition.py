@@ -16,7 +16,7 @@ from daskdeconv.pipeline.file import to_toml
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply
 from daskdeconv.pipeline.step import Chain, Learned, Step, StepInput
-from daskdeconv.runtime.resuming import through_json
+from daskdeconv.runtime.target.resuming import through_json
 from daskdeconv.settings import Settings
 
 _ENDINGS = (Fitting, Deisotope)

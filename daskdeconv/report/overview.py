@@ -13,7 +13,7 @@ from daskdeconv.report.ions import IonList, View, read_ions
 from daskdeconv.results.gathering import Result
 from daskdeconv.results.pixels import image_order, pixel_at, pixel_name
 from daskdeconv.results.wording import counted
-from daskdeconv.runtime.summary import TYPICAL, WORST
+from daskdeconv.runtime.blocks.summary import TYPICAL, WORST
 
 _MAP_SIDE = 600  # larger images are shown at every n-th pixel
 _LIST_ROWS = 400

@@ -10,7 +10,7 @@ import xarray as xr
 
 from daskdeconv.errors import InputError
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.blocks import Failure
+from daskdeconv.runtime.blocks.writer import Failure
 from daskdeconv.runtime.errors import BlocksFailedError, Interrupted, RedactedError, RunError
 
 _MOST_NAMED = 10

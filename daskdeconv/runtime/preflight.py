@@ -10,13 +10,13 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS, retry
 from daskdeconv.io.store.objects import Objects
-from daskdeconv.runtime.blocks import Failure
+from daskdeconv.runtime.blocks.feeding import Feeder
+from daskdeconv.runtime.blocks.writer import Failure
 from daskdeconv.runtime.cluster import result_of
 from daskdeconv.runtime.errors import RunError
-from daskdeconv.runtime.feeding import Feeder
 from daskdeconv.runtime.progress import Reporter
-from daskdeconv.runtime.resuming import digest
-from daskdeconv.runtime.target import answer_probe, probe
+from daskdeconv.runtime.target.claiming import answer_probe, probe
+from daskdeconv.runtime.target.resuming import digest
 
 SAMPLED_PIXELS = 3
 _SHARING = "Workers read and write the data themselves, so they need the same files or credentials as this process."

@@ -31,23 +31,24 @@ from daskdeconv.io.store.record import (
     read_record,
 )
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime import preflight, resuming
-from daskdeconv.runtime.blocks import BlockWriter, Failure
+from daskdeconv.runtime import preflight
+from daskdeconv.runtime.blocks.dispatch import Dispatcher
+from daskdeconv.runtime.blocks.feeding import Feeder
+from daskdeconv.runtime.blocks.planning import plan_blocks, plan_for
+from daskdeconv.runtime.blocks.point_feeding import PointFeeder
+from daskdeconv.runtime.blocks.writer import BlockWriter, Failure
 from daskdeconv.runtime.cluster import check_connection, check_versions, connect
-from daskdeconv.runtime.contents import StoreContents, arrange
-from daskdeconv.runtime.dispatch import Dispatcher
 from daskdeconv.runtime.endings import blocks_failed, explained
 from daskdeconv.runtime.errors import RunError
-from daskdeconv.runtime.feeding import Feeder
-from daskdeconv.runtime.inspection import Damage, damaged_blocks, find_damage, whole_summary
-from daskdeconv.runtime.lease import Lease
 from daskdeconv.runtime.options import Job, RunOptions
-from daskdeconv.runtime.overlap import check_apart, locations_in
-from daskdeconv.runtime.planning import plan_blocks, plan_for
-from daskdeconv.runtime.point_feeding import PointFeeder
 from daskdeconv.runtime.progress import Reporter
 from daskdeconv.runtime.sharing import share
-from daskdeconv.runtime.target import claim, inspect_target, publish, tidy
+from daskdeconv.runtime.target import resuming
+from daskdeconv.runtime.target.claiming import claim, inspect_target, publish, tidy
+from daskdeconv.runtime.target.contents import StoreContents, arrange
+from daskdeconv.runtime.target.inspection import Damage, damaged_blocks, find_damage, whole_summary
+from daskdeconv.runtime.target.lease import Lease
+from daskdeconv.runtime.target.overlap import check_apart, locations_in
 from daskdeconv.version import __version__
 
 __all__ = ["Job", "RunOptions", "write_store"]

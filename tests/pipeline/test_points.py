@@ -1,6 +1,5 @@
 """The path that reads spectra as points must give what the dense one gives."""
 
-
 import numpy as np
 import pytest
 
@@ -10,7 +9,7 @@ from daskdeconv.io.store.reading import describe_result
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.pipeline.step import Chain, StepInput
 from daskdeconv.runtime.local import local_client
-from daskdeconv.runtime.resuming import through_json
+from daskdeconv.runtime.target.resuming import through_json
 from daskdeconv.simulation.orbitrap import simulate_orbitrap
 from tests.io.specimens import write_imzml
 

@@ -203,8 +203,8 @@ class TaskCounter(SchedulerPlugin):
 
 
 def test_work_in_flight_is_bounded(target, monkeypatch):
-    monkeypatch.setattr("daskdeconv.runtime.planning.SMALLEST_BLOCK", 1)
-    monkeypatch.setattr("daskdeconv.runtime.planning.USUAL_BLOCK", 400)
+    monkeypatch.setattr("daskdeconv.runtime.blocks.planning.SMALLEST_BLOCK", 1)
+    monkeypatch.setattr("daskdeconv.runtime.blocks.planning.USUAL_BLOCK", 400)
     with local.local_client(2) as client:
         client.cluster.scheduler.add_plugin(TaskCounter())
         write(make_cube((100, 1), 100).chunk(y=1), target)

@@ -12,8 +12,8 @@ import pytest
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import locate
-from daskdeconv.runtime import lease
-from daskdeconv.runtime.lease import Lease
+from daskdeconv.runtime.target import lease
+from daskdeconv.runtime.target.lease import Lease
 from tests.runtime.services import markers, wait_until
 from tests.runtime.toy import files_of, make_job, write
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.reading import describe_result
-from daskdeconv.runtime import dispatch
+from daskdeconv.runtime.blocks import dispatch
 from daskdeconv.runtime.errors import BlocksFailedError
 from tests.runtime.services import SECRET
 from tests.runtime.toy import make_cube, make_job, solved_pixels, write

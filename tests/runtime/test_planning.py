@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.feeding import Feeder
-from daskdeconv.runtime.planning import LARGEST_BLOCK, USUAL_BLOCK, plan_blocks
+from daskdeconv.runtime.blocks.feeding import Feeder
+from daskdeconv.runtime.blocks.planning import LARGEST_BLOCK, USUAL_BLOCK, plan_blocks
 
 shapes = st.lists(st.integers(1, 9), max_size=3).map(tuple)
 

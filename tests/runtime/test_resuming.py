@@ -14,7 +14,7 @@ from daskdeconv.io.store import objects as store_objects
 from daskdeconv.io.store.reading import describe_result, is_result, open_group, open_result
 from daskdeconv.runtime import writing
 from daskdeconv.runtime.errors import BlocksFailedError, RunError
-from daskdeconv.runtime.resuming import differences
+from daskdeconv.runtime.target.resuming import differences
 from tests.runtime.services import markers
 from tests.runtime.toy import files_of, make_cube, make_job, solved_pixels, write
 

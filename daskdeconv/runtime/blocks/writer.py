@@ -16,8 +16,8 @@ from daskdeconv.io.store.arrays import StoredArray
 from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.record import RECORD, Record
 from daskdeconv.numerics.point_lists import Rows
+from daskdeconv.runtime.blocks.summary import Tally
 from daskdeconv.runtime.errors import RunError
-from daskdeconv.runtime.summary import Tally
 from daskdeconv.version import __version__
 
 

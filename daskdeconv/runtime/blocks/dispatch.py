@@ -14,13 +14,13 @@ from distributed import Client, Future, KilledWorker, as_completed
 
 from daskdeconv.io.fs.retries import RETRY_SECONDS, back_off
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.backlog import Backlog
-from daskdeconv.runtime.blocks import BlockWriter, Failure
+from daskdeconv.runtime.blocks.backlog import Backlog
+from daskdeconv.runtime.blocks.feeding import Feeder
+from daskdeconv.runtime.blocks.point_feeding import PointFeeder
+from daskdeconv.runtime.blocks.summary import Leaders, Tally
+from daskdeconv.runtime.blocks.writer import BlockWriter, Failure
 from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
-from daskdeconv.runtime.feeding import Feeder
-from daskdeconv.runtime.point_feeding import PointFeeder
 from daskdeconv.runtime.progress import Reporter
-from daskdeconv.runtime.summary import Leaders, Tally
 
 ATTEMPTS = 3  # of a block whose error is not transient
 BLOCKS_PER_THREAD = 3  # one being read, one solved and one written

@@ -9,7 +9,7 @@ from daskdeconv.cube.mapping import Output, PixelMap, pixel_coords
 from daskdeconv.io.store.arrays import StoredArray
 from daskdeconv.io.store.layout import SUMMARY, check_names, lay_out
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.summary import NEEDED_OUTPUTS
+from daskdeconv.runtime.blocks.summary import NEEDED_OUTPUTS
 
 
 @dataclass(frozen=True)

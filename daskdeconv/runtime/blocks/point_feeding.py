@@ -9,7 +9,7 @@ from distributed import Client, Future
 from daskdeconv.cube.points import PointReader
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.numerics.tiling import BlockGrid, flat_indices
-from daskdeconv.runtime.feeding import Region
+from daskdeconv.runtime.blocks.feeding import Region
 from daskdeconv.runtime.sharing import share
 
 

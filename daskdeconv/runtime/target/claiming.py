@@ -22,7 +22,7 @@ from daskdeconv.io.store.record import (
     read_record,
     root_attributes,
 )
-from daskdeconv.runtime.lease import Lease
+from daskdeconv.runtime.target.lease import Lease
 
 # The extensions of single files, with the command that makes such a file from a store.
 _FILE_TYPES = {
