@@ -36,7 +36,8 @@ def test_the_learned_instrument_is_drawn_over_the_measured_peaks(source, setting
         points, curve = (line.get_data() for line in axes.lines)
         assert len(points[0]) > 20
         assert np.median(np.abs(points[1] - np.interp(points[0], *curve))) < tolerance
-    assert np.interp(TISSUE.mz, *widths.lines[1].get_data()) == pytest.approx(TISSUE.fwhm, rel=0.1)
+    along, drawn = widths.lines[1].get_data()
+    assert drawn == pytest.approx(np.interp(along, *np.transpose(settings.fwhm)))
 
 
 def test_a_model_that_does_not_fit_is_warned_of(source, settings, monkeypatch):
