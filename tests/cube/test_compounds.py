@@ -3,8 +3,9 @@ import molmass
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import sparse
 
-from daskdeconv import InputError, Settings, deisotope
+from daskdeconv import InputError, Settings, deisotope, ion_images
 from daskdeconv.model.compounds.patterns import KINDS, isotope_pattern
 
 PROTON = 1.00728
@@ -151,3 +152,16 @@ def test_one_spectrum_and_no_feature():
 def test_refusals_name_the_cause(change, options, cause):
     with pytest.raises(InputError, match=cause):
         deisotope(change(images_of(LIPIDS, pictures(5))[0]), **{"kind": "lipid"} | options)
+
+
+def test_a_real_lipid_and_its_isotope_are_one_compound(data):
+    image = np.load(data / "instruments" / "timstof.npz")
+    points = sparse.csr_array((image["value"], (image["pixel"], image["channel"])), (400, len(image["mz"])))
+    near = (image["mz"] > 860) & (image["mz"] < 910)
+    features = ion_images(xr.DataArray(points[:, near].toarray(), {"mz": image["mz"][near]}, ("x", "mz"))).compute()
+    found = deisotope(features, kind="lipid").swap_dims(feature="mz").compute()
+    first, second = (features[:, np.abs(features["mz"] - mz).values.argmin()] for mz in (885.549, 886.553))
+    assert second["mz"] == pytest.approx(886.553, abs=0.005)
+    assert found["charge"].sel(mz=first["mz"].item()) == 1
+    assert found.sel(mz=first["mz"].item()).mean() > (first + second).mean()
+    assert np.abs(found["mz"] - 886.553).min() > 0.02
