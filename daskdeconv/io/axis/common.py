@@ -9,6 +9,7 @@ import numpy as np
 from daskdeconv.errors import InputError
 from daskdeconv.io.axis.centroids import are_scattered
 from daskdeconv.io.axis.gaps import with_stripped_channels
+from daskdeconv.io.axis.lookup import ChannelLookup
 from daskdeconv.io.axis.order import rising_axis
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.axis.spacing import Spacing, in_runs, is_lattice
@@ -141,6 +142,7 @@ def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int) -
     notes: dict[str, None] = {}
     alike = True
     previous = None
+    known: ChannelLookup | None = None
     waiting: list[np.ndarray] = []
     points = 0
     with progress("Reading the m/z axes", len(spectra)) as advance:
@@ -156,10 +158,13 @@ def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int) -
             notes |= dict.fromkeys(mended)
             ends[row] = mz[0], mz[-1]
             if union is not None:
-                waiting.append(mz)
-                points += len(mz)
-                if points > max(len(union), 2**20):  # merging as the union doubles keeps the cost linear
+                known = known or ChannelLookup(union)
+                _, new = known.guess(mz)
+                waiting.append(mz[new])
+                points += len(new)
+                if points > max(len(union), 2**16):  # merging as the union doubles keeps the cost linear
                     union = _merged(union, waiting, limit)
+                    known = None
                     waiting = []
                     points = 0
     return AxisCensus(ends, None if union is None else _merged(union, waiting, limit), alike, tuple(notes))

@@ -1,13 +1,14 @@
 """Putting spectra on the axis of their cube."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from daskdeconv.errors import InputError
+from daskdeconv.io.axis.lookup import ChannelLookup
 from daskdeconv.io.axis.order import rising
 from daskdeconv.io.axis.spacing import Spacing
 from daskdeconv.io.spectra import Notes, Readable
@@ -30,6 +31,10 @@ class CommonAxis:
     given: bool = False  # by the user
     stripped: bool = False  # resampled spectra lack their zeros
     notes: Notes = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which is larger than the axis and quick to make again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def place(self, spectra: Readable) -> Iterator[np.ndarray]:
         """The intensities of each spectrum on this axis."""
@@ -60,13 +65,17 @@ class CommonAxis:
 
     def _channels(self, mz: np.ndarray, spectra: Readable, row: int) -> np.ndarray:
         """Where each m/z is on this axis."""
-        channels = np.minimum(np.searchsorted(self.mz, mz), len(self.mz) - 1)
-        if self.method != "grid" or not np.array_equal(self.mz[channels], mz):
+        channels = self._lookup.find(mz) if self.method == "grid" else None
+        if channels is None:
             raise InputError(
                 f"The m/z axis of {spectra.name(row)} is not the one found when the source was opened. "
                 "If the source has not changed, give an axis (mz=, --mz) to have all spectra resampled."
             )
         return channels
+
+    @cached_property
+    def _lookup(self) -> ChannelLookup:
+        return ChannelLookup(self.mz)
 
     @cached_property
     def _edges(self) -> np.ndarray:
