@@ -9,9 +9,9 @@ import numpy as np
 from daskdeconv.cube.mapping import Group, Output
 from daskdeconv.errors import InputError
 from daskdeconv.model.result import Fits, Status
-from daskdeconv.model.shapes import fwhm_at, peak_areas
+from daskdeconv.model.shapes import unit_areas
 from daskdeconv.numerics.entries import Entries
-from daskdeconv.settings import Settings
+from daskdeconv.settings import Settings, Shape
 
 PEAK = "peak"  # the dimension of the table
 
@@ -69,13 +69,10 @@ TABLE_GROUP = Group("table", PEAK, {})
 TABLE_BESIDE_CUBES = {name: replace(output, group=TABLE_GROUP, stored_only=True) for name, output in TABLE.items()}
 
 
-def own_areas(
-    settings: Settings, apex: np.ndarray, height: np.ndarray, fwhm: np.ndarray, tail: np.ndarray
-) -> np.ndarray:
+def own_areas(settings: Settings, height: np.ndarray, fwhm: np.ndarray, tail: np.ndarray) -> np.ndarray:
     """From the values as they are stored, so that the cubes and the table give the same."""
-    return (
-        peak_areas(settings, apex, height.astype(np.float32)) * fwhm.astype(np.float32) / fwhm_at(settings, apex)
-    ).astype(np.float32)
+    area, tail_area = np.array(unit_areas(settings.shape or Shape()), np.float32)
+    return height.astype(np.float32) * fwhm.astype(np.float32) * (area + (tail.astype(np.float32) - 1) * tail_area)
 
 
 def is_fitted(status: np.ndarray) -> np.ndarray:
@@ -105,7 +102,7 @@ def as_outputs(fits: Fits, mz: np.ndarray, settings: Settings, table_length: int
     columns["channel_mz"] = mz[peaks.channel]
     columns["offset"] = (peaks.mz - columns["channel_mz"]).astype(np.float32)
     columns["mz"] = columns["channel_mz"] + columns["offset"]
-    columns["area"] = own_areas(settings, columns["mz"], peaks.height, peaks.fwhm, peaks.tail)
+    columns["area"] = own_areas(settings, peaks.height, peaks.fwhm, peaks.tail)
 
     outputs = fits._asdict() | table_entries(peaks.pixel, columns, len(fits.status), table_length)
     empty = np.where(is_fitted(fits.status), 0, np.nan)

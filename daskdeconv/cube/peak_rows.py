@@ -55,7 +55,7 @@ def _from_cubes(rows: dict[str, np.ndarray], mz: np.ndarray, settings: Settings)
     }
     columns = {name: rows[f"peak_{name}"][found] if f"peak_{name}" in rows else otherwise[name] for name in otherwise}
     if "peak_fwhm" in rows:
-        area = own_areas(settings, apex, height, columns["fwhm"], columns["tail"])
+        area = own_areas(settings, height, columns["fwhm"], columns["tail"])
     else:
         area = peak_areas(settings, apex, height)
     return PeakRows(pixel, {"mz": apex, "height": height, "area": area} | columns)

@@ -118,7 +118,7 @@ def is_sparse(sample: PointLists) -> bool:
 
 
 def as_model_sample(sample: PointLists) -> np.ndarray | csr_array:
-    return sample[: _wanted(sample.channels or 1)].dense()
+    return sample[sample.is_finite].compressed() if is_sparse(sample) else sample.dense()
 
 
 def sample_for_settings(cube: xr.DataArray) -> np.ndarray | csr_array:

@@ -1,7 +1,10 @@
 """The path that reads spectra as points must give what the dense one gives."""
 
+import logging
+
 import numpy as np
 import pytest
+import xarray as xr
 
 import daskdeconv
 from daskdeconv import Pipeline, peak_table, steps
@@ -67,6 +70,45 @@ def test_a_step_does_to_points_what_it_does_to_rows(make, seed, tmp_path):
     expected = chain(rows)
     assert not np.array_equal(expected, rows, equal_nan=True)
     np.testing.assert_allclose(chain(PointLists.of_dense(rows)).dense(), expected, rtol=1e-5)
+
+
+@pytest.mark.usefixtures("client")
+@pytest.mark.parametrize(
+    ("spectra", "before"),
+    [
+        (lambda: list(orbitrap(0).spectra(len(PIXELS))), []),
+        (lambda: with_faults(counts(1)), []),
+        (lambda: counts(2), [steps.Mask(region={"x": (1, 5)}), steps.Crop(405, 435), steps.Normalize(), steps.Align()]),
+    ],
+)
+def test_the_sparse_path_gives_the_store_of_the_dense_one(spectra, before, tmp_path, caplog):
+    source = write_imzml(tmp_path, spectra(), pixels=PIXELS)
+    pipeline = Pipeline(*before, steps.Deconvolve(), steps.IonImages(), steps.Deisotope("lipid"))
+    with caplog.at_level(logging.INFO, "daskdeconv"):
+        sparse = pipeline.run(source, tmp_path / "sparse.zarr", progress=False)
+        dense = pipeline.run(daskdeconv.open_cube(source).compute(), tmp_path / "dense.zarr", progress=False)
+    paths = [message for message in caplog.messages if message.startswith("Reading the spectra as")]
+    assert paths == ["Reading the spectra as lists of points", "Reading the spectra as whole rows"]
+    assert sparse.attrs["settings"] == dense.attrs["settings"]
+    assert float(abs(sparse["baseline"]).max()) == 0
+    assert int(sparse["n_peaks"].sum()) > 150
+    for group in (None, "table", "summary", "ions", "compounds"):
+        both = (xr.open_zarr(tmp_path / f"{name}.zarr", group=group, chunks=None) for name in ("sparse", "dense"))
+        xr.testing.assert_allclose(*both, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_fit_of_points_is_the_fit_of_rows(seed, tmp_path):
+    spectra = counts(seed) if seed % 2 else list(orbitrap(seed).spectra(len(PIXELS)))
+    cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS))
+    settings = daskdeconv.estimate(cube)
+    assert settings.zero_baseline
+    fit = steps.Deconvolve()._fit(cube["mz"].values, {"settings": settings.model_dump()}).function
+    rows = cube.values.reshape(24, -1)
+    sparse, dense = fit(PointLists.of_dense(rows)), fit(rows)
+    np.testing.assert_array_equal(sparse["status"], dense["status"])
+    for name in ("peaks", "table_mz", "table_area", "table_mz_error"):
+        np.testing.assert_array_equal(sparse[name].dense(float), dense[name].dense(float))
 
 
 @pytest.mark.usefixtures("client")
