@@ -1,15 +1,16 @@
 """How a block of pixels becomes one object of a zarr array."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numcodecs
 import numpy as np
 
+from daskdeconv.io.store.run_lengths import frame_of_runs
 from daskdeconv.numerics.entries import Entries
-from daskdeconv.numerics.tiling import BlockGrid
+from daskdeconv.numerics.tiling import BlockGrid, flat_indices
 
 # What the values are like. "smooth" ones differ little from their neighbours, "sparse" ones are mostly zero, and
 # "padded" ones fill the start of each row, and leave the rest at the fill value.
@@ -20,6 +21,7 @@ PADDED_WIDTH = 1024  # of a chunk, whatever the length of the rows, so that padd
 NO_CHUNK = 2**64 - 1  # in the index of a shard
 CHECKSUM = {"name": "crc32c"}
 _SMALLEST_CHUNK = 2**14  # values
+_NEARLY_EMPTY = 1 / 256  # the share of entries below which runs are quicker to write than to compress
 _BLOSC = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "shuffle"}}
 _ZSTD = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
@@ -53,6 +55,10 @@ class StoredArray:
             return min(length, PADDED_WIDTH)
         chunks = math.prod(self.grid.block_shape) * length // _SMALLEST_CHUNK
         return -(-length // max(1, min(chunks, CHUNKS_PER_SHARD)))
+
+    @property
+    def _stored_dtype(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<")
 
     @property
     def _is_shuffled(self) -> bool:
@@ -93,35 +99,48 @@ class StoredArray:
         """Rows as a whole chunk, which at the edges of the array is larger than they are."""
         values = rows.reshape(*(part.stop - part.start for part in self.grid.region(block)), rows.shape[-1])
         shape = (*self.grid.block_shape, width)
-        chunk = np.empty(shape, np.dtype(self.dtype).newbyteorder("<"))
+        chunk = np.empty(shape, self._stored_dtype)
         if values.shape != shape:
             chunk[...] = self.fill
         chunk[tuple(map(slice, values.shape))] = values
         return chunk
 
     def _chunks_of_entries(self, block: int, entries: Entries) -> Iterator[bytes | None]:
-        """Each chunk in turn, from one buffer that is put back as it was. One of only the fill value is None."""
+        """Each chunk in turn. One of only the fill value is None."""
         width = self._width
-        background = np.broadcast_to(entries.background[:, np.newaxis], (len(entries.background), width))
-        buffer = self._padded(block, background, width).reshape(-1, width)
-        is_fill = np.array_equal(entries.background, np.full(len(background), self.fill), equal_nan=True)
-        blank = None if is_fill else self._compress(buffer)
+        region = tuple(slice(0, part.stop - part.start) for part in self.grid.region(block))
+        rows = flat_indices(region, self.grid.block_shape)  # of the block's pixels in a chunk
+        background = np.full(math.prod(self.grid.block_shape), self.fill, self._stored_dtype)
+        is_fill = np.array_equal(entries.background, background[rows], equal_nan=True)
+        background[rows] = entries.background
+        compress = self._compressor(background, len(entries.values) / (len(rows) * entries.length))
 
-        places = np.arange(len(buffer)).reshape(self.grid.block_shape)
-        places = places[tuple(slice(part.stop - part.start) for part in self.grid.region(block))].ravel()
+        places = rows[entries.row] * width + entries.column % width
+        values = entries.values.astype(self._stored_dtype)
+        blank = None if is_fill else compress(places[:0], values[:0])
         chunk_numbers = (entries.column // width).astype(np.uint16)  # which sort in linear time
         order = np.argsort(chunk_numbers, kind="stable")
         counts = np.bincount(chunk_numbers, minlength=-(-entries.length // width))
         for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
-            if not count:
-                yield blank
-                continue
             chosen = order[end - count : end]
-            row = entries.row[chosen]
-            at = places[row], entries.column[chosen] % width
-            buffer[at] = entries.values[chosen]
-            yield self._compress(buffer)
-            buffer[at] = entries.background[row]
+            yield compress(places[chosen], values[chosen]) if count else blank
+
+    def _compressor(self, background: np.ndarray, density: float) -> Callable[[np.ndarray, np.ndarray], bytes]:
+        """What compresses a chunk with a `background` for each row, given the flat places and values of its entries."""
+        width = self._width
+        is_plain = background.dtype.kind == "f" and not np.nan_to_num(background).any()
+        if self.compression == "sparse" and is_plain and density < _NEARLY_EMPTY:
+            nan_rows = np.isnan(background)
+            return lambda places, values: with_checksum(frame_of_runs(places, values, nan_rows, width))
+        buffer = np.repeat(background, width)
+
+        def compress(places: np.ndarray, values: np.ndarray) -> bytes:
+            buffer[places] = values
+            content = self._compress(buffer)
+            buffer[places] = background[places // width]
+            return content
+
+        return compress
 
     def _compress(self, chunk: np.ndarray) -> bytes:
         codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE) if self._is_shuffled else numcodecs.Zstd(-1)

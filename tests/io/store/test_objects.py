@@ -63,6 +63,21 @@ def test_zarr_reads_what_is_encoded_and_the_fill_value_elsewhere(data, shape, le
     np.testing.assert_array_equal(opened[...], values)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("seed", range(4))
+def test_zarr_reads_a_nearly_empty_cube_that_was_never_expanded(seed, dtype, monkeypatch):
+    monkeypatch.setattr(StoredArray, "_compress", None)
+    rng = np.random.default_rng(seed)
+    grid = BlockGrid((3, 9), (2, 7))
+    array = StoredArray("peaks", ("y", "x", "mz"), grid, 200_001, dtype, np.nan, {}, "sparse")
+    values = np.zeros((3, 9, 200_001), dtype)
+    values[..., :-1] = np.where(rng.uniform(size=(3, 9, 200_000)) < 10.0 ** -rng.integers(3, 7), rng.normal(), 0)
+    values[..., [0, 1, 6250, 6251, -2]] = rng.normal(size=(3, 9, 5))
+    values[rng.uniform(size=(3, 9)) < 0.3] = np.nan
+    opened, _ = stored(array, values, range(len(grid)))
+    np.testing.assert_array_equal(opened[...], values)
+
+
 def test_a_padded_array_holds_only_the_chunks_that_are_used():
     array = StoredArray("table", ("x", "peak"), BlockGrid((50,), (50,)), 100_000, "float32", np.nan, {}, "padded")
     values = np.full((50, 100_000), np.nan, "float32")
