@@ -1,6 +1,7 @@
 """Cubes that can also be read as lists of points, and functions of such lists."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, Self
@@ -82,9 +83,15 @@ def map_points(reader: PointReader, pixels: np.ndarray, function: Callable[[Rows
     """`function` of the pixels at some flat indices, a bounded part at a time."""
     tasks = max(_FEWEST_TASKS, math.ceil(len(pixels) * reader.typical_points / POINTS_PER_TASK))
     shared = dask.delayed(function, traverse=False)
-    axis = dask.delayed([reader.axis], traverse=False)[0]
+    axis = dask.delayed(reader.axis, traverse=False)
     parts = (reader.part(part) for part in np.array_split(pixels, min(tasks, len(pixels))))
     return [dask.delayed(_call)(shared, dask.delayed(part, traverse=False), axis) for part in parts]
+
+
+def compute_parts(parts: Sequence[Delayed]) -> tuple[Any, ...]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # a long axis has no other way to travel
+        return dask.compute(*parts)
 
 
 def _total(*terms: Any) -> Any:
@@ -101,7 +108,7 @@ def sum_over_pixels(cube: xr.DataArray, function: Callable[[Rows], Any], reader:
     while len(terms) > 1:
         groups = (terms[first : first + _ADDED_AT_ONCE] for first in range(0, len(terms), _ADDED_AT_ONCE))
         terms = [dask.delayed(_total)(*group) for group in groups]
-    return terms[0].compute()
+    return compute_parts(terms)[0]
 
 
 def for_model(spectra: Rows) -> Any:

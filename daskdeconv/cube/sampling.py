@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from daskdeconv.cube.points import is_centroided, map_points, point_reader
+from daskdeconv.cube.points import compute_parts, is_centroided, map_points, point_reader
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
 from daskdeconv.numerics.sampling import golden_steps
 
@@ -79,7 +79,7 @@ def sample_pixels(
     for tries, pixels in enumerate(_draws(cube.size // cube.shape[-1], wanted), 1):
         if len(pixels):
             rows = (
-                _stacked(dask.compute(*map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)
+                _stacked(compute_parts(map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)
             )
             measured = are_measured(rows)
             indices.append(pixels[measured])

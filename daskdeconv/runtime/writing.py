@@ -127,6 +127,7 @@ class _Run:
         self.objects = Objects(target)
         self.lease = Lease(target)
         self.feeder = Feeder(cube.data)
+        self.point_feeder: PointFeeder | None = None  # once there is a cluster, if the source can be read as points
         self.recipe = resuming.through_json({"recipe": job.recipe, "omit": sorted(job.omit)})
         self.identity = resuming.identify(cube, from_file=source is not None)
         self.found: Record | None = None  # what the target held
@@ -167,7 +168,10 @@ class _Run:
 
     def finish(self, client: Client) -> None:
         check_versions(client, self.reporter)
-        sample = preflight.sample_source(client, self.cube, self.feeder, self.reporter)
+        if reader := point_reader(self.cube):
+            self.point_feeder = PointFeeder(client, reader, self.cube.shape[:-1])
+        feeder = self.point_feeder if self.point_feeder and reader and not reader.is_centroided else self.feeder
+        sample = preflight.sample_source(client, self.cube, feeder, self.reporter)
         damage = None
         if self.resumed:
             resuming.check_sample(self.target, self.resumed.source["sample"], sample)
@@ -236,7 +240,7 @@ class _Run:
                     publish(self.objects, layout)
                     finished = self._whole_blocks(client, inventory, finished_blocks(self.objects, record))
                     summary = None
-            feeder = PointFeeder(client, reader, grid.shape) if reader else self.feeder
+            feeder = self.point_feeder if self.point_feeder and reader else self.feeder
             dispatcher = Dispatcher(client, shared, feeder, grid, self.reporter)
             self._write_blocks(dispatcher, grid, finished)
             with self._writing():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_SLOTS_PER_CHANNEL = 4
+_SLOTS_PER_CHANNEL = 3
 
 
 class ChannelLookup:

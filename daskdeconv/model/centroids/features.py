@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 from scipy.sparse import csr_array
 from scipy.special import pdtrc
 
@@ -51,6 +50,8 @@ def _background(counts: np.ndarray) -> np.ndarray:
 
 def choose_features(totals: Histogram) -> np.ndarray:
     """The rising m/z at which more pixels have a centroid than chance explains."""
+    from scipy.signal import find_peaks  # which takes a second to import
+
     counts = totals.sums[[0]].astype(np.float32).toarray()[0]
     smooth = gaussian_filter1d(counts, 1.0)
     tops, found = find_peaks(smooth, distance=DEVIATIONS, prominence=0, wlen=6 * DEVIATIONS)

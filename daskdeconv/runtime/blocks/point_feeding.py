@@ -25,6 +25,9 @@ class PointFeeder:
         self._shape = shape
         self._axis = share(client, reader.axis, "axis")
 
+    def middle_channels(self) -> slice:
+        return slice(None)  # spectra are always read whole
+
     def batches(self, grid: BlockGrid, blocks: Iterable[int], most_bytes: Callable[[], int]) -> Iterator[list[int]]:
         return ([block] for block in blocks)
 
@@ -34,7 +37,7 @@ class PointFeeder:
         """Call ``function(*arguments, points)`` for each region and its arguments."""
         futures = []
         for region, arguments in calls:
-            read = self._reader.part(flat_indices(region, self._shape))
+            read = self._reader.part(flat_indices(region[: len(self._shape)], self._shape))
             key = f"{function.__name__}-{uuid.uuid4().hex}"
             futures.append(
                 client.submit(_read_and_call, function, read, self._axis, *arguments, key=key, priority=priority)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
+from daskdeconv.numerics.point_lists import Rows
 
 AFRESH = "Choose another target, or start afresh with --overwrite (overwrite=True)."
 _MOST_NAMED = 5
@@ -31,6 +32,11 @@ def digest(*arrays: np.ndarray) -> str:
     for array in arrays:
         hashed.update(repr(array.tolist()).encode() if array.dtype.kind in "OUT" else array.tobytes())
     return hashed.hexdigest()[:32]
+
+
+def spectra_digest(spectra: Rows) -> str:
+    """The same whether they were read dense or as points."""
+    return digest(spectra if isinstance(spectra, np.ndarray) else spectra.dense())
 
 
 def identify(cube: xr.DataArray, *, from_file: bool) -> dict[str, Any]:
