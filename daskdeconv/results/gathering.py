@@ -71,7 +71,7 @@ def gather_result(
 def with_its_groups(stored: xr.Dataset, location: Location) -> xr.Dataset:
     """Let the root of a store carry the groups beside it, opened lazily, to a report or an export."""
     if has_peaks(stored):
-        stored.encoding[_WHOLE] = _from_store(location)
+        stored.encoding[_WHOLE] = _from_store(location, stored.copy())
     return stored
 
 
@@ -85,8 +85,8 @@ def as_stored(data: Data) -> Data:
     return data.reset_index(stacked) if stacked else data
 
 
-def _from_store(location: Location) -> Result:
-    fits = _with_table(open_result(location), open_group(location, TABLE_GROUP.name))
+def _from_store(location: Location, root: xr.Dataset | None = None) -> Result:
+    fits = _with_table(open_result(location) if root is None else root, open_group(location, TABLE_GROUP.name))
     ions = open_group(location, "ions")
     compounds = open_group(location, "compounds")
     return Result(

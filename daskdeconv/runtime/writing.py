@@ -247,7 +247,8 @@ class _Run:
                 if contents.summarised and summary is None:
                     summary = dispatcher.tally().as_dataset(pixel_map.coords["mz"])
                 writer.check_record()
-                publish(self.objects, contents.layout(complete=True, summary=summary))
+                final = contents.layout(complete=True, summary=summary)
+                publish(self.objects, {key: final[key] for key in final if damage or final[key] != layout.get(key)})
         tidy(self.objects, record)
 
     def _take_over(self, record: Record) -> None:

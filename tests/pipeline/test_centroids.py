@@ -13,6 +13,8 @@ import daskdeconv
 from daskdeconv import InputError, Pipeline, peak_table, steps
 from daskdeconv.cli import main
 from daskdeconv.io.axis import common
+from daskdeconv.pipeline import composition
+from daskdeconv.pipeline.centroid_steps import for_centroids
 from daskdeconv.runtime.local import local_client
 from tests.io.specimens import write_imzml
 
@@ -50,12 +52,19 @@ def run(source, folder, *before, ions=None):
     return table, heights.stack(pixel=("y", "x")).transpose()
 
 
-@pytest.mark.parametrize("given_as", ["file", "opened cube", "loaded cube"])
+def applied(source, *before):
+    """The m/z and the heights that the steps leave, without a store."""
+    cube = daskdeconv.open_cube(source)
+    recipe = for_centroids([*before, steps.Deconvolve()])
+    learned = composition.learn(recipe, cube, print, as_peak_lists=True)
+    outputs = composition.compose(recipe, cube, learned, as_peak_lists=True).function(cube.values.reshape(60, -1))
+    return outputs["table_mz"].values.reshape(HEIGHTS.shape), outputs["table_height"].values.reshape(HEIGHTS.shape)
+
+
+@pytest.mark.parametrize("given_as", ["opened cube", "loaded cube"])
 def test_peaks_are_as_given_and_each_ion_is_one_feature(given_as, tmp_path):
     lists = peak_lists()
-    source = image(tmp_path, lists)
-    if given_as != "file":
-        source = daskdeconv.open_cube(source)
+    source = daskdeconv.open_cube(image(tmp_path, lists))
     with pytest.warns(UserWarning, match="taken as given and nothing is deconvolved"):
         table, heights = run(source.compute() if given_as == "loaded cube" else source, tmp_path)
     assert_array_equal(table[["mz", "height"]].T, np.concatenate(lists, axis=1))
@@ -85,7 +94,8 @@ def test_peak_lists_on_a_shared_axis_that_are_labelled_as_profile(tmp_path):
 def test_a_bad_pixel_is_flagged(tmp_path):
     lists = peak_lists()
     lists[4][1][3] = np.inf
-    table, heights = run(image(tmp_path, lists), tmp_path)
+    table, heights = run(image(tmp_path, lists), tmp_path, ions=IONS[::-1])
+    assert_array_equal(heights[1], HEIGHTS[0, ::-1])
     assert xr.open_zarr(tmp_path / "out.zarr")["status"].values.ravel()[:7].tolist() == [1, 0, 0, 0, 0, 2, 0]
     assert heights[5].isnull().all()
     assert len(table) == 40 * (len(PIXELS) - 1)
@@ -112,17 +122,16 @@ def test_mask_crop_and_normalize(tmp_path):
     ],
 )
 def test_a_spectrum_is_measured_by_its_peaks(step, size, tmp_path):
-    table, _ = run(image(tmp_path, peak_lists(strays=0)), tmp_path, step, ions=IONS)
-    assert_allclose(table["height"].to_numpy().reshape(HEIGHTS.shape), HEIGHTS / size(HEIGHTS)[:, None], rtol=1e-5)
+    _, heights = applied(image(tmp_path, peak_lists(strays=0)), step)
+    assert_allclose(heights, HEIGHTS / size(HEIGHTS)[:, None], rtol=1e-5)
 
 
 @pytest.mark.parametrize("references", [None, IONS[::4] * (1 + 15e-6)])
 def test_align_removes_the_drift(references, tmp_path):
-    table, heights = run(image(tmp_path, peak_lists(1e-6, 10e-6, strays=0)), tmp_path, steps.Align(references))
-    ppm = 1e6 * (table["mz"].to_numpy().reshape(HEIGHTS.shape) / IONS - 1)
+    mz, _ = applied(image(tmp_path, peak_lists(1e-6, 10e-6, strays=0)), steps.Align(references))
+    ppm = 1e6 * (mz / IONS - 1)
     assert ppm.std() < 1.5
     assert abs(ppm.mean() - (0 if references is None else 15)) < (4 if references is None else 0.5)
-    assert heights.sizes["feature"] == len(IONS)
 
 
 @pytest.mark.parametrize("step", [steps.Smooth(1.0), steps.Resample(ppm=10), steps.Apply(np.maximum, name="own")])

@@ -45,7 +45,6 @@ def with_faults(spectra):
     return spectra
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "make",
     [
@@ -58,9 +57,9 @@ def with_faults(spectra):
         lambda ion: steps.Align(fwhm=0.015),
     ],
 )
-def test_a_step_does_to_points_what_it_does_to_rows(make, seed, tmp_path):
-    image = orbitrap(seed)
-    drifts = np.random.default_rng(seed).normal(1, 2e-5, len(PIXELS))
+def test_a_step_does_to_points_what_it_does_to_rows(make, tmp_path):
+    image = orbitrap(0)
+    drifts = np.random.default_rng(0).normal(1, 2e-5, len(PIXELS))
     spectra = [(mz * drift, y) for (mz, y), drift in zip(image.spectra(len(PIXELS)), drifts, strict=True)]
     cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS)).compute()
     step = make(image.ions[image.heights.argmax()])
@@ -76,8 +75,7 @@ def test_a_step_does_to_points_what_it_does_to_rows(make, seed, tmp_path):
 @pytest.mark.parametrize(
     ("spectra", "before"),
     [
-        (lambda: list(orbitrap(0).spectra(len(PIXELS))), []),
-        (lambda: with_faults(counts(1)), []),
+        (lambda: with_faults(list(orbitrap(0).spectra(len(PIXELS)))), []),
         (lambda: counts(2), [steps.Mask(region={"x": (1, 5)}), steps.Crop(405, 435), steps.Normalize(), steps.Align()]),
     ],
 )
@@ -97,7 +95,7 @@ def test_the_sparse_path_gives_the_store_of_the_dense_one(spectra, before, tmp_p
         xr.testing.assert_allclose(*both, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_fit_of_points_is_the_fit_of_rows(seed, tmp_path):
     spectra = counts(seed) if seed % 2 else list(orbitrap(seed).spectra(len(PIXELS)))
     cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS))

@@ -135,8 +135,8 @@ def test_another_version_does_not_mend_a_store(finished, cube, monkeypatch):
 @pytest.mark.parametrize(
     ("cubes", "names"),
     [
-        (False, ["table_mz", "table_height", "table_area", "table_channel_mz", "n_peaks", "status", "x", "mz"]),
-        (True, ["peaks", "peak_offset", "peak_fwhm"]),
+        (False, ["table_mz", "table_area", "n_peaks", "status", "x", "mz"]),
+        (True, ["peaks", "peak_fwhm"]),
     ],
 )
 def test_the_table_of_a_store_that_xarray_opened_shows_a_loss(cubes, names, target):

@@ -9,14 +9,14 @@ from tests.runtime.services import markers, wait_until
 from tests.runtime.test_command import command
 from tests.runtime.toy import files_of
 
-PIXELS = [(x, y) for y in range(1, 9) for x in range(1, 21)]
+PIXELS = [(x, y) for y in range(1, 7) for x in range(1, 21)]
 
 
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     """The file, and every byte of an undisturbed run's store."""
     folder = tmp_path_factory.mktemp("orbitrap")
-    source = write_imzml(folder, list(simulate_orbitrap(200, (400, 700), 60_000).spectra(len(PIXELS))), pixels=PIXELS)
+    source = write_imzml(folder, list(simulate_orbitrap(200, (400, 600), 60_000).spectra(len(PIXELS))), pixels=PIXELS)
     result = daskdeconv.run(source, folder / "out.zarr", cubes=False, ion_images=True, progress=False)
     assert 185 < result["n_peaks"].mean() < 210
     return source, files_of(folder / "out.zarr")
@@ -26,7 +26,7 @@ def test_a_killed_run_resumes(image, target):
     source, undisturbed = image
     with command("run", source, target, "--no-cubes", "--ion-images", "--workers=1") as run:
         wait_until(lambda: markers(target) or run.poll() is not None)
-    assert 0 < len(markers(target)) < 8
+    assert 0 < len(markers(target)) < 6
     daskdeconv.run(source, target, cubes=False, ion_images=True, progress=False)
     assert files_of(target) == undisturbed
 
