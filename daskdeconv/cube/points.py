@@ -17,7 +17,7 @@ from daskdeconv.numerics.point_lists import POINT_READER, PointLists, Rows
 
 POINTS_PER_TASK = 2**20
 _FEWEST_TASKS = 4
-_ADDED_AT_ONCE = 4
+_ADDED_AT_ONCE = 2  # which keeps the fewest terms waiting in memory
 
 
 class PointReader(Protocol):

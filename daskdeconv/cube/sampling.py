@@ -14,6 +14,7 @@ from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_p
 from daskdeconv.numerics.sampling import golden_steps
 
 _SAMPLE_VALUES = 4_000_000
+_VALUES_PER_POINT = 8  # a point takes the room of about this many, once it has its zeros around it again
 _MAX_SPECTRA = 128
 _MIN_SPECTRA = 4
 _RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
@@ -106,7 +107,7 @@ def sample_points(cube: xr.DataArray, convert: Callable[[Rows], PointLists] = as
     """As `sample_spectra`, but bounded by the points that are not zero. So a long, empty axis costs no spectra."""
     wanted = _wanted(cube.sizes["mz"]) if not is_centroided(cube) else _MAX_SPECTRA
     few = sample_pixels(cube, wanted, convert, takes_points=True).rows
-    if not is_sparse(few) or (more := _wanted(len(few.value) / len(few))) <= wanted:
+    if not is_sparse(few) or (more := _wanted(_VALUES_PER_POINT * len(few.value) / len(few))) <= wanted:
         return few
     return sample_pixels(cube, more, convert, takes_points=True).rows
 

@@ -1,6 +1,5 @@
 """What the steps do to centroided spectra. Their axis is then only the two ends of their m/z range."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -160,10 +159,10 @@ def for_centroids(steps: Sequence[Step]) -> tuple[Step, ...]:
     return tuple(variants)
 
 
-def warn_of_centroids(steps: Sequence[Step]) -> None:
+def centroid_notice(steps: Sequence[Step]) -> str:
     message = "The spectra are centroided, so their peaks are taken as given and nothing is deconvolved."
     defaults = dict(Settings())
     settings = [dict(step.settings) for step in steps if isinstance(step, Fitting)]
     if given := [name for name in defaults if any(own[name] != defaults[name] for own in settings)]:
         message += f" These settings have no effect: {', '.join(given)}."
-    warnings.warn(message, stacklevel=3)
+    return message

@@ -20,7 +20,7 @@ from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline import composition
-from daskdeconv.pipeline.centroid_steps import for_centroids, warn_of_centroids
+from daskdeconv.pipeline.centroid_steps import centroid_notice, for_centroids
 from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
 from daskdeconv.pipeline.intensity_steps import Apply
@@ -148,7 +148,9 @@ class Pipeline:
         as_peak_lists = has_fit and is_centroided(cube)
         if as_peak_lists:
             steps = for_centroids(steps)
-            warn_of_centroids(steps)
+            notice = centroid_notice(steps)
+            warnings.warn(notice, stacklevel=2)
+            cube = cube.assign_attrs(assumptions=[*cube.attrs.get("assumptions", ()), notice])
         job = Job(
             recipe=as_tables(steps),
             learn=partial(

@@ -160,7 +160,7 @@ def test_the_commands_do_all_that_follows_the_fit(tmp_path, monkeypatch):
     assert "not deconvolved" in command("run", str(source), "out.zarr", "--deisotope", "lipid")
     assert "not deconvolved" in command("info", "--verify", "out.zarr")
     command("report", "out.zarr")
-    assert "centroid" in Path("out.html").read_text("utf-8")
+    assert "nothing is deconvolved" in Path("out.html").read_text("utf-8")
     for name in ("peaks.csv", "peaks.imzML", "ions.ome.tif", "ions.h5ad"):
         command("export", "out.zarr", name)
     assert len(pd.read_csv("peaks.csv")) == 40 * len(PIXELS)
