@@ -12,7 +12,12 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+}
 
 _IMPORT = re.compile(r"^from (daskdeconv\.model[\w.]*) import (\w+)?", re.MULTILINE)
 
@@ -36,7 +41,7 @@ def _digest(file: Path) -> str:
     return hashlib.sha256(b"".join(source.read_bytes() for source in sorted(sources_of(file)))).hexdigest()[:12]
 
 
-def _cached(function: Function, **options: bool) -> Function:
+def _cached(function: Function, **options: Any) -> Function:
     # numba watches only a kernel's own file, but freezes the kernels and constants of others into it. It names the
     # cache after the function, so with a digest of all those files in the name, a change to any is noticed.
     function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename))}"
@@ -48,7 +53,7 @@ def _cached(function: Function, **options: bool) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, free of the GIL, and cache it on disk if a folder is writable."""
-    return _cached(function, no_cfunc_wrapper=True, _nrt=True)
+    return _cached(function, _nrt=True)
 
 
 def inner(function: Function) -> Function:
@@ -56,12 +61,12 @@ def inner(function: Function) -> Function:
 
     It counts no references, which would take longer than the fit of a peak, and compiles in half the time.
     """
-    return _cached(function, no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
+    return _cached(function, no_cpython_wrapper=True, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
     """Compile a small function into the body of each `@kernel` that calls it."""
-    return cast(Function, numba.njit(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def is_cached(function: Any) -> bool:

@@ -1,11 +1,11 @@
 """Blocks of spectra that are either dense or compressed by rows, and the change from one to the other."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array
 
-Spectra = np.ndarray | csr_array
+Spectra: TypeAlias = np.ndarray | csr_array
 
 
 class Points(NamedTuple):

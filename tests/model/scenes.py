@@ -3,10 +3,12 @@
 import numpy as np
 
 from daskdeconv import Settings
-from daskdeconv.model.fit.fitting import solve_spectra
+from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.simulation.scoring import Found, score_fits
 from tests.model.dense import FWHM_PER_SIGMA, gaussians
+
+EXACT = {"width_scatter": 0, "tail_scatter": 0, "shape_error": 0.001, "shot_noise": 0, "noise_colour": 1, "zero_baseline": False}
 
 
 def peaks(channels, apexes, heights, sigma):
@@ -15,12 +17,15 @@ def peaks(channels, apexes, heights, sigma):
 
 
 def resolved(mz, spectra, **options):
-    return resolve_settings(Settings(**options), mz, lambda: spectra)
+    """With no `spectra`, the instrument is taken to have no habits."""
+    habits = EXACT if spectra is None else {}
+    return resolve_settings(Settings(**habits | options), mz, lambda: spectra)
 
 
 def fit_all(mz, spectra, **options):
-    solutions = solve_spectra(spectra, mz, resolved(mz, spectra, **options))
-    return [Found(solution.apexes, solution.heights, baseline.copy()) for solution, baseline in solutions]
+    fits = fit_spectra(spectra, mz, resolved(mz, spectra, **options))
+    rows = (fits.peaks.only(fits.peaks.pixel == row) for row in range(len(spectra)))
+    return [Found(own.mz, own.height, baseline) for own, baseline in zip(rows, fits.baseline, strict=True)]
 
 
 def score(scene, **options):

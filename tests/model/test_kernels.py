@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv import Shape
-from daskdeconv.model.noise.spread import local_spread, trimmed_spread
-from daskdeconv.model.operators.baseline import baseline_across_gaps, make_filter, subtract_baseline
+from daskdeconv.model.peaks.spread import local_spread, trimmed_spread
+from daskdeconv.model.operators.baseline import Walk, even_walk, make_filter, smooth, subtract_baseline
 from daskdeconv.model.operators.columns import (
     channels_below,
     correlate,
@@ -36,7 +36,7 @@ def both_baselines(n, log_mu, order, pinned, missing, rng):
     observed = rng.random(n) >= missing
     observed[rng.choice(np.arange(1, n - 1), 3, replace=False)] = True
     dense = Baseline(n, 10**log_mu, order, (0, 0) if pinned else None, observed)
-    return make_filter(observed, 10.0**log_mu, order, pinned), dense
+    return make_filter(even_walk(n, 10.0**log_mu, order, pinned), observed * 1.0), dense
 
 
 def uneven_grid(n, rng, shape=SHAPES[0]):
@@ -46,7 +46,7 @@ def uneven_grid(n, rng, shape=SHAPES[0]):
 
 def residual(y, mu, order):
     rest = y.copy()
-    subtract_baseline(make_filter(np.ones(len(y), bool), mu, order, False), rest)
+    subtract_baseline(make_filter(even_walk(len(y), mu, order, False), np.ones(len(y))), rest)
     return rest
 
 
@@ -58,7 +58,8 @@ def test_the_filter_gives_the_penalised_baseline(n, log_mu, order, pinned, missi
     expected, rest = dense.fit(y), y.copy()
     subtract_baseline(fast, rest)
     np.testing.assert_allclose(rest, (y - expected) * dense.observed, atol=1e-7)
-    np.testing.assert_allclose(baseline_across_gaps(fast, y, dense.observed), expected, atol=1e-6)
+    walk = even_walk(n, 10.0**log_mu, order, pinned)
+    np.testing.assert_allclose(smooth(walk, dense.observed * 1.0, y), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("order", [1, 2])
@@ -88,7 +89,7 @@ def test_the_gram_matrix_and_its_solve(n, log_mu, order, pinned, missing, seed):
     fast, dense = both_baselines(n, log_mu, order, pinned, missing, rng)
     grid = uneven_grid(n, rng)
     apexes = np.sort(np.r_[grid.mz[[0, -1]], rng.uniform(grid.mz[0], grid.mz[-1], n // 10)])
-    gram = make_gram(fast, make_columns(grid, channels_below(grid.mz, apexes), apexes, 1))
+    gram = make_gram(fast, make_columns(grid, channels_below(grid.mz, apexes), apexes))
     root = dense.project(gaussians(grid.mz, apexes, np.interp(apexes, grid.mz, grid.fwhm)))
     expected, k = root.T @ root, len(apexes)
     found = np.array([[entry(gram, j, i) for i in range(k)] for j in range(k)])
@@ -110,13 +111,20 @@ def test_correlation_is_the_same_with_or_without_its_table(shape, budget):
     np.testing.assert_allclose(correlate(grid, tiles, y), columns.T @ y, atol=1e-5)
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-def test_the_second_column_is_the_change_with_the_apex(shape):
-    grid, apex = make_grid(np.arange(200.0), np.full(200, 7.0), shape), np.array([90.3])
-    columns = make_columns(grid, channels_below(grid.mz, apex), apex, 2)
-    offset = (grid.mz - apex) / 7
-    change = (shape_values(shape, offset - 1e-6) - shape_values(shape, offset + 1e-6)) / 2e-6
-    np.testing.assert_allclose(-without_peaks(np.zeros(200), columns, np.array([0.0, 1.0])), change, atol=1e-3)
+@given(seed=st.integers(0, 999), order=st.sampled_from([1, 2]), log_mu=st.floats(-1, 5))
+def test_uneven_steps_and_weights_give_the_weighted_smoother(seed, order, log_mu):
+    rng, n = np.random.default_rng(seed), 60
+    steps, wander = np.r_[rng.uniform(0.5, 9, n - 1), 1], rng.uniform(0.5, 2, n) / 10**log_mu
+    weights, y = 10 ** rng.uniform(-3, 1, n) * (rng.random(n) > 0.1), rng.normal(size=n)
+    changes = np.diff(np.eye(n), axis=0)
+    if order == 2:
+        changes = np.diff(changes / steps[:-1, None], axis=0)
+    penalty = changes.T / wander[: n - order] @ changes
+    expected = np.linalg.solve(np.diag(weights) + penalty, weights * y)
+    walk, rest = Walk(steps, wander, order, False), y.copy()
+    subtract_baseline(make_filter(walk, weights), rest)
+    np.testing.assert_allclose(smooth(walk, weights, y), expected, atol=1e-5)
+    np.testing.assert_allclose(rest, weights * (y - expected), atol=1e-5)
 
 
 def test_channels_below_is_a_sorted_search():

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv import InputError, Settings, Shape, deconvolve_spectrum
-from daskdeconv.model.fit import fitting
-from daskdeconv.model.operators.problem import bin_size, problem_for
+from daskdeconv.model.fit import fitting, on_channels
+from daskdeconv.model.operators import active_set
+from daskdeconv.model.operators.problem import problem_for
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import peak_areas, render_peaks, shape_values
-from tests.model.dense import FWHM_PER_SIGMA
+from tests.model.dense import FWHM_PER_SIGMA, Baseline, gaussians
 from tests.model.scenes import peaks, resolved
 
 FWHM = 5 * FWHM_PER_SIGMA
@@ -21,6 +22,8 @@ SHAPES = [
     Shape(lorentzian=1),
     Shape(lorentzian=0.3, tail=1.6),
     Shape(tail=0.6),
+    Shape(decay=0.9),
+    Shape(lorentzian=0.1, decay=1.2, decay_share=0.4),
     Shape(profile=(OFFSETS, 7 * shape_values(Shape(tail=1.5), OFFSETS))),
 ]
 
@@ -105,13 +108,13 @@ def test_missing_channels_are_fitted_around(y, missing):
     np.testing.assert_allclose(fit.baseline, np.linspace(80, 20, 2000), atol=1.5)
 
 
-def test_the_binned_search_agrees_with_the_plain_one(y, monkeypatch):
-    binned = deconvolve_spectrum(y, fwhm=FWHM)
-    assert bin_size(np.arange(2000.0), binned.settings) > 1
-    monkeypatch.setattr(fitting, "bin_size", lambda *_: 1)
-    plain = deconvolve_spectrum(y, fwhm=FWHM)
-    np.testing.assert_allclose(binned.peak_mz, plain.peak_mz, atol=0.1)
-    np.testing.assert_allclose(binned.peak_height, plain.peak_height, rtol=0.02)
+def test_the_fit_on_bins_is_the_joint_optimum_on_all_channels(y):
+    fit = deconvolve_spectrum(y, fwhm=FWHM, shape="gaussian", shape_error=0, shot_noise=0)
+    columns = gaussians(np.arange(2000), fit.peak_mz, fit.peak_fwhm)
+    dense = Baseline(2000, fit.settings.mu, 2, None, np.ones(2000, bool))
+    heights = dense.heights(y, columns)
+    np.testing.assert_allclose(fit.peak_height, heights, rtol=2e-3, atol=0.03)
+    np.testing.assert_allclose(fit.baseline, dense.fit(y - columns @ heights), atol=0.05)
 
 
 @given(st.integers(0, 9999), st.integers(8, 1500), st.floats(0.4, 20), st.sampled_from([1, 2]), st.booleans())
@@ -136,12 +139,8 @@ def test_a_million_channels_of_wide_peaks():
 
 
 def test_a_fit_that_stops_short_is_flagged(y, monkeypatch):
-    from daskdeconv.model.fit import search, solver
-    from daskdeconv.model.operators import active_set
-
     monkeypatch.setattr(active_set, "_MAX_ROUNDS", 1)
-    for module, name in [(search, "stage_one"), (solver, "search"), (solver, "_fit"), (fitting, "fit_batch")]:
-        monkeypatch.setattr(module, name, getattr(module, name).py_func)  # compiled code ignores the patch
+    monkeypatch.setattr(on_channels, "stage_one", active_set.stage_one.py_func)  # compiled code ignores the patch
     fit = deconvolve_spectrum(y, fwhm=FWHM, lambda1=0.1, refine=False)
     assert not fit.converged
     assert fit.kkt_residual > 1e-7

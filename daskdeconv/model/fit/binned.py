@@ -20,6 +20,7 @@ _LOCK = threading.Lock()
 
 class BinnedAxis(NamedTuple):
     mz: np.ndarray  # of the channels
+    places: np.ndarray  # their numbers
     sharp: np.ndarray  # their blur, which is zero
     bins: Bins
     suppleness: Suppleness
@@ -42,7 +43,12 @@ def _cached(axis: bytes, settings: Settings) -> BinnedAxis:
     mz = np.frombuffer(axis).copy()
     bins = make_bins(mz, fwhm_at(settings, mz), channel_spacing(mz))
     return BinnedAxis(
-        mz, np.zeros(len(mz)), bins, _suppleness(bins, settings.mu, settings), make_templates(settings.shape)
+        mz,
+        np.arange(float(len(mz))),
+        np.zeros(len(mz)),
+        bins,
+        _suppleness(bins, settings.mu, settings),
+        make_templates(settings.shape),
     )
 
 

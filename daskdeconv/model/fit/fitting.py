@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskdeconv.model.compiled import is_cached
-from daskdeconv.model.fit.binned import binned_axis
+from daskdeconv.model.fit.binned import BinnedAxis, binned_axis
 from daskdeconv.model.fit.islands import solve_islands
 from daskdeconv.model.fit.on_channels import heights_batch, solve_as_published, sparse_heights_batch
 from daskdeconv.model.fit.solver import Solution, solve_batch, unsolved
@@ -17,7 +17,7 @@ from daskdeconv.model.limits import channel_spacing
 from daskdeconv.model.operators.columns import channels_below, make_columns
 from daskdeconv.model.operators.gram import make_gram
 from daskdeconv.model.operators.problem import problem_for
-from daskdeconv.model.peaks.rules import rules_of
+from daskdeconv.model.peaks.rules import Rules, rules_of
 from daskdeconv.model.peaks.templates import PEAK
 from daskdeconv.model.result import Fits, PeakList, Status
 from daskdeconv.model.shapes import fwhm_at, unit_areas
@@ -55,10 +55,9 @@ def _is_refined(settings: Settings) -> bool:
     return settings.refine and settings.debias
 
 
-def _solve_islands(spectra: Spectra, mz: np.ndarray, settings: Settings) -> list[Solution]:
+def _solve_islands(spectra: Spectra, axis: BinnedAxis, rules: Rules) -> list[Solution]:
     points = points_of(spectra)
-    axis = binned_axis(mz, settings)
-    solutions = solve_islands(axis, rules_of(settings), points.starts, points.channels, points.values)
+    solutions = solve_islands(axis, rules, points.starts, points.channels, points.values)
     for row in np.flatnonzero(points.unmeasured):
         solutions[row] = unsolved(Status.NOT_MEASURED.value)
     return solutions
@@ -69,7 +68,7 @@ def _solve_unrefined(spectra: Spectra, mz: np.ndarray, settings: Settings, basel
     measuring = with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
     bins = binned_axis(mz, settings).bins
     problem = problem_for(mz, settings)
-    solutions = solve_spectra(spectra, mz, measuring, baselines, with_floors=True)
+    solutions = solve_spectra(spectra, mz, measuring, baselines, learning=True)
     for rows, batch in _batches(spectra):
         for row, spectrum, pins in zip(range(rows.start, rows.stop), batch, _pins(batch, mz, settings), strict=True):
             default = solutions[row]
@@ -83,20 +82,20 @@ def _solve_unrefined(spectra: Spectra, mz: np.ndarray, settings: Settings, basel
 
 
 def solve_spectra(
-    spectra: Spectra, mz: np.ndarray, settings: Settings, baselines: np.ndarray, *, with_floors: bool = False
+    spectra: Spectra, mz: np.ndarray, settings: Settings, baselines: np.ndarray, *, learning: bool = False
 ) -> list[Solution]:
     """The solution of each spectrum. Its baseline is written to `baselines`, unless the settings say there is none."""
     if not _is_refined(settings):
         return _solve_unrefined(spectra, mz, settings, baselines)
-    if settings.zero_baseline:
-        return _solve_islands(spectra, mz, settings)
     axis = binned_axis(mz, settings)
-    rules = rules_of(settings)
+    rules = rules_of(settings, learning)
+    if settings.zero_baseline:
+        return _solve_islands(spectra, axis, rules)
     solutions = []
     for rows, batch in _batches(spectra):
         fitted = np.empty_like(batch)
         solved = solve_batch(axis, rules, batch, _pins(batch, mz, settings), fitted)
-        solutions += solved if with_floors else [solution._replace(floor=np.empty(0)) for solution in solved]
+        solutions += solved if learning else [solution._replace(floor=np.empty(0)) for solution in solved]
         baselines[rows] = fitted
     return solutions
 

@@ -15,6 +15,7 @@ from daskdeconv.model.peaks.rules import Rules
 from daskdeconv.model.peaks.templates import PEAK
 from daskdeconv.model.result import Status
 
+SPECK = 1e-3  # of the mean point: resampling leaves values of next to nothing beside the real ones
 _CUT_OFF = 0.25  # the quantile of the points that stands for the noise that was cut away
 _SHORE = 1.5  # in FWHM: the zeros that part two islands, and that are fitted beside each
 
@@ -22,10 +23,15 @@ _SHORE = 1.5  # in FWHM: the zeros that part two islands, and that are fitted be
 @kernel
 def cut_off_level(values: np.ndarray) -> float:
     """The noise of a spectrum from its points other than zero, to 1%, by bisection."""
-    low, high = np.inf, 0.0
-    count = 0
+    total = count = 0.0
+    for t in range(len(values)):
+        total += abs(values[t]) if abs(values[t]) > 0 else 0.0
+        count += abs(values[t]) > 0
+    speck = SPECK * total / max(count, 1.0)
+    low = np.inf
+    high = count = 0.0
     for value in values:
-        if abs(value) > 0:
+        if abs(value) > speck:
             low = min(low, abs(value))
             high = max(high, abs(value))
             count += 1
@@ -50,7 +56,7 @@ def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.nda
     evidence = 0.0
     shore = 0
     for point in range(len(values) + 1):
-        if point < len(values) and not values[point] > 0:
+        if point < len(values) and not values[point] > SPECK * level:
             continue
         here = bins.of_channel[channels[point]] if point < len(values) else 2**62
         if here - last > shore or first < 0:
@@ -93,7 +99,7 @@ def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.
     few = Bins(
         edges, columns[0], columns[1], columns[2], columns[3], columns[4], columns[7], columns[5], columns[6], edges[:0]
     )
-    return BinnedAxis(mz, axis.sharp, few, axis.suppleness, axis.templates), channels
+    return BinnedAxis(mz, axis.places, axis.sharp, few, axis.suppleness, axis.templates), channels
 
 
 @kernel

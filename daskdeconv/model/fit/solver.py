@@ -10,6 +10,7 @@ from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.model.operators.active_set import CONVERGED
 from daskdeconv.model.operators.reductions import largest
 from daskdeconv.model.peaks.bins import Bins, bin_means
+from daskdeconv.model.peaks.cells import join
 from daskdeconv.model.peaks.noise import PRECISION, noise_level
 from daskdeconv.model.peaks.rules import Rules, rescaled
 from daskdeconv.model.peaks.search import Outcome, Scaled, find_peaks
@@ -112,19 +113,6 @@ def _misfit(bins: Bins, outcome: Outcome, residual: np.ndarray, scale: float) ->
 
 
 @kernel
-def _spread_over_channels(outcome: Outcome, scale: float, baseline: np.ndarray) -> None:
-    places, values = outcome.places, outcome.baseline
-    for cell in range(len(places) - 1):
-        slope = (values[cell + 1] - values[cell]) / (places[cell + 1] - places[cell])
-        start = int(places[cell] + 0.5)
-        stretch = baseline[start : int(places[cell + 1] + 0.5)]
-        first = values[cell] + slope * (start - places[cell])
-        for t in range(len(stretch)):
-            stretch[t] = scale * max(first + slope * t, min(values[cell], values[cell + 1]))
-    baseline[-1] = scale * values[-1]
-
-
-@kernel
 def solve(
     axis: BinnedAxis, rules: Rules, spectrum: np.ndarray, pins: np.ndarray, level: float, baseline: np.ndarray
 ) -> Solution:
@@ -140,7 +128,7 @@ def solve(
         peak["floor"] *= scale
         peak["height_variance"] *= scale**2
     if axis.suppleness.order:
-        _spread_over_channels(outcome, scale, baseline)
+        join(outcome.places, outcome.baseline * scale, scaled.lowest, axis.places, baseline)
 
     start, offset, values = peak_columns(axis.templates, axis.mz, axis.sharp, peaks)
     for j in range(len(peaks)):

@@ -9,10 +9,9 @@ import numpy as np
 from daskdeconv.errors import InputError
 from daskdeconv.model import limits
 from daskdeconv.model.instrument.first_look import Prominent, first_colour
-from daskdeconv.model.instrument.learning import LENIENT, learn
-from daskdeconv.model.instrument.robust import rounded, weighted_median
+from daskdeconv.model.instrument.learning import LENIENT, learn, solve_sample
+from daskdeconv.model.instrument.robust import count_ions, rounded, weighted_median
 from daskdeconv.model.instrument.sample import clearest, lacks_baseline, richest, usable, without_voids
-from daskdeconv.model.instrument.single_ions import shot_noise_of
 from daskdeconv.model.instrument.width_curve import width_knots
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.model.sparse import Spectra
@@ -23,6 +22,8 @@ logger = logging.getLogger(__name__)
 
 HABITS = (*LENIENT, "noise_colour")
 _LEARNED = ("fwhm", "shape", "zero_baseline", *HABITS)
+_FEW_IONS = 4
+_HALF_OF_A_PAIR = 0.6  # the width of one peak over that of two that just merge
 _MIN_FWHM = 1.15  # in channels: any narrower peak is one point, whose width the data cannot tell
 
 
@@ -64,14 +65,31 @@ def lenient_start(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Setti
     """`settings`, which have a width and say whether there is a baseline, with a first guess at all else."""
     fwhm = fwhm_at(settings, mz)
     rows = [without_voids(spectra, row)[1] for row in range(spectra.shape[0])]
-    if settings.zero_baseline:
-        settings = _filled(settings, shot_noise=rounded(shot_noise_of(rows)))
-    elif rows:
+    if rows and not settings.zero_baseline:
         in_channels = np.median(fwhm / limits.channel_spacing(mz))
         colours = [first_colour(y, in_channels) for y in rows]
         settings = _filled(settings, noise_colour=rounded(np.median(colours)))
     mu = limits.default_mu(mz, fwhm, settings.order)
     return _filled(settings, shape=Shape(), mu=mu, noise_colour=1.0, **LENIENT)
+
+
+def _unexplained(spectra: Spectra, mz: np.ndarray, settings: Settings) -> tuple[float, int]:
+    """The sum of squares per spectrum beyond what the noise leaves, in units of the noise, and the number of peaks."""
+    solutions, _ = solve_sample(spectra, mz, settings)
+    excess = np.mean([(solution.residual_rms / solution.level) ** 2 - 1 for solution in solutions])
+    return float(excess * len(mz)), sum(len(solution.peaks) for solution in solutions)
+
+
+def _unless_pairs(learned: Settings, spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
+    """A few ions that set the width may be close pairs. They are, if narrower peaks explain all that it leaves."""
+    excess, count = _unexplained(spectra, mz, learned)
+    by_chance = 4 * np.sqrt(2 * len(mz))
+    halves = np.array(start.fwhm) * (1, _HALF_OF_A_PAIR)
+    if excess < by_chance or np.median(np.interp(mz, *halves.T) / limits.channel_spacing(mz)) < 2 * _MIN_FWHM:
+        return learned
+    narrower = learn(spectra, mz, with_changes(start, fwhm=halves), unknown)
+    left, narrower_count = _unexplained(spectra, mz, narrower)
+    return narrower if left < by_chance and narrower_count <= 2 * count else learned
 
 
 def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
@@ -90,7 +108,21 @@ def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
         settings = with_changes(settings, fwhm=means.fwhm, shape=means.shape)
         unknown -= {"fwhm", "shape"}
     settings = lenient_start(settings, pixels, mz)
-    return learn(pixels, mz, settings, unknown) if pixels.shape[0] else settings
+    if not pixels.shape[0]:
+        return settings
+    learned = learn(pixels, mz, settings, unknown)
+    if "fwhm" in unknown and peaks is not None and count_ions(peaks.mz, peaks.fwhm) <= _FEW_IONS:
+        return _unless_pairs(learned, pixels, mz, settings, unknown)
+    return learned
+
+
+def relearned(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
+    """Resolved `settings`, with the width and the habits of other spectra from the same instrument."""
+    spectra = usable(spectra)
+    open_habits: dict[str, Any] = dict.fromkeys(HABITS)
+    no_baseline = settings.zero_baseline and lacks_baseline(spectra, mz, fwhm_at(settings, mz))
+    start = lenient_start(with_changes(settings, zero_baseline=no_baseline, **open_habits), spectra, mz)
+    return learn(spectra, mz, start, {"fwhm", *HABITS})
 
 
 def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Spectra]) -> Settings:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.fit.islands import cut_off_level
-from daskdeconv.model.instrument.single_ions import ion_area
+from daskdeconv.model.instrument.single_ions import single_ions
 from daskdeconv.model.peaks.noise import LEVEL_WINDOW
 from daskdeconv.model.peaks.spread import local_spread
 
 MANY_ZEROS = 0.3  # the share of a spectrum from which its noise shows in its least values, not in its differences
 _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
+_BEYOND_CHANCE = 11.0  # which one peak must reach, since correlated noise gets further
+_SCALES = 7  # anything wider is past the limit of the solver, and is baseline
 _REACH = 10  # in bins, within which a peak must have its valleys
 _WIDTHS = (3.0, 6.0)  # in bins: each peak is measured at the one scale at which it is this wide
 _RESOLVED = 0.25  # the prominence, as a share of a wide peak's, from which a narrower one shows it to be a cluster
@@ -78,20 +80,20 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     """The clear peaks of one spectrum with no missing value, on means of 1, 2, 4 and more channels."""
     among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
     level = 0.75 * cut_off_level(y)
-    ion = ion_area(y) if among_zeros else 0.0
+    ion = single_ions(y)[0] if among_zeros else 0.0
     found = joined([])
     least_width = 0.0
-    while len(y) > _REACH:
+    for _ in range(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
         noise = np.full(len(y), level) if among_zeros else _spread_of_bends(y, 2)
         if ion:
-            noise = np.sqrt(noise**2 + ion * y / _WIDTHS[1] / 4)
+            noise = np.sqrt(noise**2 + ion * y / _WIDTHS[1] / 2)
         found = _merged(found, _at_one_scale(mz, y, noise, least_width))
         mz = _halved(mz)
         y = _halved(y)
         level /= np.sqrt(2)
         ion /= 2
         least_width = _WIDTHS[0]
-    return found
+    return found if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
 
 
 def first_colour(y: np.ndarray, fwhm_in_channels: float) -> float:

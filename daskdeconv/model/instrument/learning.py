@@ -7,6 +7,7 @@ then measures the habits on the clear peaks, and the next uses them.
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from daskdeconv.model.fit.binned import binned_axis
 from daskdeconv.model.fit.fitting import solve_spectra
@@ -15,7 +16,8 @@ from daskdeconv.model.instrument.mean_shape import mean_shape
 from daskdeconv.model.instrument.noise_growth import noise_growth
 from daskdeconv.model.instrument.residuals import EDGES, Surroundings, surroundings
 from daskdeconv.model.instrument.robust import excess_scatter, rounded
-from daskdeconv.model.instrument.sample import channels_between, values_at
+from daskdeconv.model.instrument.sample import channels_between, values_at, without_voids
+from daskdeconv.model.instrument.single_ions import single_ions
 from daskdeconv.model.instrument.width_curve import precision_weights, width_knots
 from daskdeconv.model.limits import default_mu
 from daskdeconv.model.peaks.group import prior_precision
@@ -28,7 +30,8 @@ LENIENT = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "sho
 _PASSES = 5
 _CLEAR = 8.0  # the snr from which a peak says something about the instrument
 _SEVERAL = 30  # with fewer such peaks, weaker ones must do
-_HUMP = 0.4  # in the log of the width: a wider peak is a cluster or a hump, and says nothing about single peaks
+_FEW = 5  # any fewer peaks may be pairs as well as show a shape
+_HUMP = 0.4  # in the log of the width: what differs more is a cluster, a hump or a spike
 _COLOUR_BINS = 400  # the number of bins that the first guess at the colour counts as
 _LEAST_TAIL_SCATTER = 0.05
 
@@ -74,8 +77,8 @@ def _measure(around: Surroundings, mz: np.ndarray, settings: Settings, unknown: 
     measured: dict[str, Any] = {}
     stretches, variances = _without_prior(peaks["stretch"], peaks["stretch_variance"], settings.width_scatter)
     widths = fwhm_at(settings, peaks["mz"]) * np.exp(np.clip(stretches, -1, 3))
-    single = peaks["stretch"] < _HUMP
-    if "shape" in unknown and (single & around.alone).sum() >= 3:
+    single = np.abs(peaks["stretch"]) < _HUMP
+    if "shape" in unknown and (single & around.alone).sum() >= _FEW:
         mean = mean_shape(around.only(single), settings.shape or Shape())
         measured["shape"] = mean.shape
         widths *= mean.stretch
@@ -108,20 +111,40 @@ def _for_learning(settings: Settings, unknown: set[str]) -> Settings:
     return fitting
 
 
+def solve_sample(spectra: Spectra, mz: np.ndarray, settings: Settings) -> tuple[list[Solution], np.ndarray]:
+    baselines = np.zeros((0, 0) if settings.zero_baseline else spectra.shape)
+    return solve_spectra(spectra, mz, _for_learning(settings, set()), baselines, learning=True), baselines
+
+
+def _noise_of_single_ions(spectra: Spectra, mz: np.ndarray, settings: Settings) -> dict[str, float]:
+    """Where single ions show, their size is the least shot noise, and with no baseline they are the floor too."""
+    solutions, _ = solve_sample(spectra, mz, settings)
+    areas, counts = np.transpose([single_ions(without_voids(spectra, row)[1]) for row in range(spectra.shape[0])])
+    sizes = areas / np.maximum([solution.level for solution in solutions], 1e-300)
+    noise = {"shot_noise": rounded(np.median(sizes))}
+    if settings.zero_baseline:
+        noise["noise_colour"] = rounded(max(np.median(sizes * np.sqrt(counts / len(mz))), 1))
+    return noise
+
+
+def _updated(settings: Settings, measured: dict[str, Any], unknown: set[str]) -> Settings:
+    return with_changes(settings, **{name: value for name, value in measured.items() if name in unknown})
+
+
 def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
     """`start`, which leaves nothing open, with the settings named in `unknown` as `spectra` show them."""
+    if isinstance(spectra, csr_array):
+        start = _updated(start, _noise_of_single_ions(spectra, mz, start), unknown)
     settings = start
     for _ in range(_PASSES):
         fitting = _for_learning(settings, unknown)
-        baselines = np.zeros((0, 0) if settings.zero_baseline else spectra.shape)
-        solutions = solve_spectra(spectra, mz, fitting, baselines, with_floors=True)
+        solutions, baselines = solve_sample(spectra, mz, fitting)
         around = _around_peaks(spectra, mz, fitting, solutions, baselines)
         measured = {} if around is None else _measure(around, mz, fitting, unknown)
-        if settings.zero_baseline:
-            measured["shot_noise"] = max(measured.get("shot_noise", 0), start.shot_noise or 0)
-        else:
+        measured["shot_noise"] = max(measured.get("shot_noise", 0), start.shot_noise or 0)
+        if not settings.zero_baseline:
             measured["noise_colour"] = _colour(solutions, start.noise_colour or 1)
-        settings = with_changes(settings, **{name: value for name, value in measured.items() if name in unknown})
+        settings = _updated(settings, measured, unknown)
         if "mu" in unknown:
             settings = with_changes(settings, mu=default_mu(mz, fwhm_at(settings, mz), settings.order))
     return settings

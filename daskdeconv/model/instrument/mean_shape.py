@@ -1,11 +1,11 @@
 """The instrument's shape: the simplest that follows the median of its strong peaks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdeconv.model.instrument.residuals import OFFSETS, Surroundings
-from daskdeconv.model.instrument.robust import MAD, rounded, weighted_median
+from daskdeconv.model.instrument.robust import MAD, count_ions, rounded, weighted_median
 from daskdeconv.model.shapes import reach, shape_values
 from daskdeconv.settings import Shape
 
@@ -70,7 +70,8 @@ def _fit_family(names: tuple[str, ...], values: np.ndarray, errors: np.ndarray) 
 
     start, low, high = np.transpose([(0, -0.5, 0.5), (1, 0.5, 2), *(_PARAMETERS[name] for name in names)])
     fit = least_squares(residuals, start, bounds=(low, high), method="dogbox", ftol=1e-3, xtol=1e-4, max_nfev=20)
-    shape = Shape(**{name: rounded(round(value, 3)) for name, value in zip(names, fit.x[2:], strict=True)})
+    found: dict[str, Any] = {name: rounded(round(value, 3)) for name, value in zip(names, fit.x[2:], strict=True)}
+    shape = Shape(**found)
     return MeanShape(shape, fit.x[0], fit.x[1], 2 * fit.cost, -fit.fun * np.where(np.isfinite(errors), errors, 0))
 
 
@@ -99,6 +100,5 @@ def mean_shape(around: Surroundings, current: Shape) -> MeanShape:
         fits.append(_fit_family(names, values, errors))
     unit = max(min(fit.cost for fit in fits) / cells, 1)  # where no family is right, the errors are too small
     costs = [fit.cost / unit + _PRICE * len(names) for fit, names in zip(fits, _FAMILIES, strict=False)]
-    apexes = np.sort(around.peaks[around.alone], order="mz")
-    ions = 1 + np.sum(np.diff(apexes["mz"]) > apexes["fwhm"][1:])
+    ions = count_ions(around.peaks["mz"][around.alone], around.peaks["fwhm"][around.alone])
     return _as_measured(fits[np.argmin(costs)], errors, ions)

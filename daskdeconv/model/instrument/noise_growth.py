@@ -1,4 +1,4 @@
-"""How the residual grows with the signal: as its root, which is shot noise, or in proportion, which is a wrong shape."""
+"""How the residual grows with the signal: as its root for shot noise, and in proportion for a wrong shape."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ _SHAPE_ERRORS = np.geomspace(0.001, 0.3, 27)  # the least is what bins and table
 _SHOT_NOISES = np.r_[0, np.geomspace(0.01, 3000, 44)]
 _CORE = np.abs(OFFSETS) < 1.5
 _CELLS = 8  # across the core
-_OUTLIERS = 6.0  # the degrees of freedom by which peaks differ in how well they fit
-_EVIDENCE = 4.0  # the gain in log-likelihood that shot noise must bring
+_OUTLIERS = 4.0  # the degrees of freedom by which peaks differ in how well they fit
+_EVIDENCE = 4.0  # the gain in log-likelihood that shot noise must bring. Some error of the shape is likelier.
 _MOST_PEAKS = 400
 
 
@@ -40,5 +40,6 @@ def noise_growth(around: Surroundings, settings: Settings) -> tuple[float, float
     ratio = observed / (expected + 1e-12)  # which has Fisher's distribution
     cost = ((freedom + _OUTLIERS) * np.log1p(freedom * ratio / _OUTLIERS) - freedom * np.log(ratio)).sum(axis=2) / 2
     cost[1:] += _EVIDENCE
+    cost[:, 1:] += _EVIDENCE / 2
     shot, shape = np.unravel_index(cost.argmin(), cost.shape)
-    return _SHOT_NOISES[shot], _SHAPE_ERRORS[shape]
+    return float(_SHOT_NOISES[shot]), float(_SHAPE_ERRORS[shape])

@@ -15,7 +15,13 @@ def weighted_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def excess_scatter(deviations: np.ndarray, variances: np.ndarray, weights: np.ndarray) -> float:
     """The standard deviation that `deviations` have beyond their own `variances`."""
-    return float(np.sqrt(max(weighted_median((deviations / MAD) ** 2 - variances, weights), 0)))
+    return max(float(weighted_median((deviations / MAD) ** 2 - variances, weights)), 0.0) ** 0.5
+
+
+def count_ions(mz: np.ndarray, fwhm: np.ndarray) -> int:
+    """How many different ions some peaks are, which may come from several spectra."""
+    order = np.argsort(mz)
+    return int(np.sum(np.diff(mz[order], prepend=-np.inf) > fwhm[order]))
 
 
 def rounded(value: float) -> float:

@@ -5,14 +5,15 @@ rare for the mean show as channels where more pixels have a peak than noise expl
 """
 
 from bisect import bisect, insort
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, pdtrc
 
 from daskdeconv.errors import InputError
+from daskdeconv.model import limits
 from daskdeconv.model.fit.fitting import fit_spectra
-from daskdeconv.model.instrument.estimation import HABITS, resolve_settings
+from daskdeconv.model.instrument.estimation import relearned
 from daskdeconv.model.result import PeakList, Status
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.model.sparse import Spectra
@@ -24,6 +25,8 @@ _NOISE_ERROR = 1.2  # by which a pixel's noise may be underestimated
 _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
 _AT_ENDS = 0.05  # the share of pixels in which an end of the baseline may pass for a peak
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
+_SUPPLE = 0.6  # the reach of the mean's baseline, over that of a pixel's
+_BROADEST = 6.0  # times the instrument's width: a broader peak of the mean is baseline
 _APART = 0.75  # in FWHM: the least distance of a rare ion from any other
 
 
@@ -84,17 +87,17 @@ def _at_ends(apexes: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarr
 
 
 def _peaks_of_mean(totals: Survey, mz: np.ndarray, settings: Settings) -> PeakList:
-    """The mean has the instrument's shape, but less noise and, if the masses drift, wider peaks. So it has its own habits."""
+    """A mean is a spectrum with habits of its own: less noise and, if the masses drift, wider peaks."""
     pixels = totals.pixels[0]
     mean = (totals.intensity / pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
     searching = _for_searching(settings)
     if pixels > 1:
-        relearned: dict[str, Any] = dict.fromkeys(HABITS)
-        if settings.zero_baseline:
-            relearned |= {"zero_baseline": None, "mu": None}
-        searching = resolve_settings(with_changes(searching, **relearned), mz, lambda: mean)
+        # So little noise shows every bend that the baseline does not follow.
+        supple = limits.default_mu(mz, _SUPPLE * fwhm_at(settings, mz), settings.order)
+        searching = relearned(with_changes(searching, mu=supple), mean, mz)
     peaks = fit_spectra(mean, mz, searching).peaks
-    return peaks.only(peaks.height >= max(_LEAST_HEIGHT * totals.noise[0], settings.min_height) / pixels)
+    shows = peaks.height >= max(_LEAST_HEIGHT * totals.noise[0], settings.min_height) / pixels
+    return peaks.only(shows & (peaks.fwhm < _BROADEST * fwhm_at(searching, peaks.mz)))
 
 
 def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
@@ -113,7 +116,8 @@ def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray
     chance = np.ones(len(mz))
     for peaks, snr, share in (totals.peaks, settings.snr, 3), (totals.clear_peaks, _CLEAR * settings.snr, 0.1):
         rate = np.where(_at_ends(mz, mz, settings), _AT_ENDS, 2 * ndtr(-snr / _NOISE_ERROR))
-        counts, expected = around(peaks), rate * totals.pixels + share * nearby
+        counts = around(peaks)
+        expected = rate * totals.pixels + share * nearby
         chance = np.minimum(chance, np.where(counts > 1, pdtrc(np.maximum(counts - 1, 0), expected), 1))
     counts = around(totals.peaks)
     summit = (counts >= around(totals.peaks, mz - reach)) & (counts >= around(totals.peaks, mz + reach))

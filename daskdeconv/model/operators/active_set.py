@@ -28,7 +28,8 @@ TOLERANCE = 1e-11  # of the largest |c|: a smaller gradient adds no column
 CONVERGED = 1e-7  # the largest KKT residual that counts as the optimum
 _MIN_SCALE = 1e-3  # spectra are scaled to a range of 1, so a smaller c says that there is next to no peak
 _MAX_ROUNDS = 500
-_FIRST_LOCAL, _LAST_LOCAL = 2, 8  # the rounds after which local ones pay: most changes are over, and none cycles
+_FIRST_LOCAL = 2  # the rounds after which local ones pay: most changes are over, and none cycles
+_LAST_LOCAL = 8
 _LOCAL_ROUNDS = 30
 _FEW_COLUMNS = 120  # for which the safe step is quick enough
 _MAX_SETBACKS = 3
@@ -73,9 +74,12 @@ def _descend(gram: Gram, rows: np.ndarray, ridge: float, rhs: np.ndarray, x: np.
     Each neighbourhood steps towards the solution until one of its own heights reaches zero. That is quick, but
     may raise the objective. If `safe`, all take the same step, as in Lawson and Hanson's method, which cannot.
     """
-    rows, ridges = rows.copy(), np.full(len(x), ridge)
+    rows = rows.copy()
+    ridges = np.full(len(x), ridge)
     while True:
-        z, limits, shortest = solve(gram, rows, ridges, rhs), np.full(len(rows), 2.0), 2.0
+        z = solve(gram, rows, ridges, rhs)
+        limits = np.full(len(rows), 2.0)
+        shortest = 2.0
         for j, row in enumerate(rows):
             if not z[j] > 0:
                 limits[j] = x[row] / (x[row] - z[j]) if x[row] > 0 and z[j] <= 0 else 0.0
@@ -84,7 +88,8 @@ def _descend(gram: Gram, rows: np.ndarray, ridge: float, rhs: np.ndarray, x: np.
             for j, row in enumerate(rows):
                 x[row] = z[j]
             return rows
-        steps, kept = np.full(len(rows), shortest) if safe else _share_steps(gram, rows, limits), 0
+        steps = np.full(len(rows), shortest) if safe else _share_steps(gram, rows, limits)
+        kept = 0
         for j, row in enumerate(rows):
             if limits[j] <= min(steps[j], 1.0):
                 x[row] = 0.0
@@ -115,12 +120,14 @@ def _enlarge(spikes: Spikes, gradient: np.ndarray, least: float) -> Spikes:
             chosen[beside] |= gradient[beside] > least
     for at in range(n):
         if gradient[at] > least and _is_local_maximum(gradient, at) and not chosen[at]:
-            left, right = max(at - 1, 0), min(at + 1, n - 1)
+            left = max(at - 1, 0)
+            right = min(at + 1, n - 1)
             better = left if gradient[left] > gradient[right] else right
             chosen[better] |= gradient[better] > least
             chosen[at] = True
     channels = np.flatnonzero(chosen)
-    heights, j = np.zeros(len(channels)), 0
+    heights = np.zeros(len(channels))
+    j = 0
     for channel, height in zip(spikes.channels, spikes.heights):  # noqa: B905  (numba has no strict)
         while channels[j] != channel:
             j += 1
@@ -148,13 +155,15 @@ def _settle_locally(
     problem: Problem, rest: np.ndarray, penalty: np.ndarray, ridge: float, spikes: Spikes, least: float
 ) -> Spikes:
     """Rounds that revisit only the regions that still change, and hold the others. `rest` is `y - L x`."""
-    grid, gradient = problem.grid, np.empty(len(rest))
+    grid = problem.grid
+    gradient = np.empty(len(rest))
     for _ in range(_LOCAL_ROUNDS):
         unsettled = _unsettled_tiles(grid, spikes)
         moving = np.flatnonzero(unsettled[spikes.channels // TILE])
         if not len(moving):
             break
-        channels, x = spikes.channels[moving], spikes.heights[moving]
+        channels = spikes.channels[moving]
+        x = spikes.heights[moving]
         columns = make_columns(grid, channels, grid.mz[channels])
         rest = without_peaks(rest, columns, -x)
         rhs = project(columns, residual_of(problem.filter, rest, columns, np.zeros(len(x)))) - penalty[channels]
@@ -181,13 +190,19 @@ def stage_one(problem: Problem, y: np.ndarray, penalty: np.ndarray, ridge: float
     c = correlate(grid, problem.tiles, residual)
     scale = _scale_of(c)
     spikes = _enlarge(Spikes(np.empty(0, np.int64), np.empty(0)), c - penalty, TOLERANCE * scale)
-    gradient, setbacks, violation, comparable = np.zeros(len(c)), 0, np.inf, False
+    gradient = np.zeros(len(c))
+    setbacks = 0
+    violation = np.inf
+    comparable = False
     for iteration in range(_MAX_ROUNDS):
         channels, before = spikes
         columns = make_columns(grid, channels, grid.mz[channels])
-        x, rhs, slopes = before.copy(), np.empty(len(channels)), np.empty(len(channels))
+        x = before.copy()
+        rhs = np.empty(len(channels))
+        slopes = np.empty(len(channels))
         for j, channel in enumerate(channels):
-            rhs[j], slopes[j] = c[channel] - penalty[channel], gradient[channel]
+            rhs[j] = c[channel] - penalty[channel]
+            slopes[j] = gradient[channel]
         gram = make_gram(problem.filter, columns)
         rows = _descend(gram, np.arange(len(x)), ridge, rhs, x, setbacks >= _MAX_SETBACKS)
         spikes = Spikes(channels[rows], x[rows])
@@ -195,13 +210,16 @@ def stage_one(problem: Problem, y: np.ndarray, penalty: np.ndarray, ridge: float
         gradient = correlate(grid, problem.tiles, residual_of(problem.filter, y, columns, x))
         for at in range(len(gradient)):
             gradient[at] -= penalty[at]
-        gain, on_support, moved = 0.0, 0.0, False
+        gain = 0.0
+        on_support = 0.0
+        moved = False
         for j, channel in enumerate(channels):
             gradient[channel] -= ridge * x[j]
             gain += (x[j] - before[j]) * (slopes[j] + gradient[channel])  # twice the fall of the objective
             moved |= (x[j] > 0) != (before[j] > 0)
             if x[j] > 0:
-                on_support, gradient[channel] = max(on_support, abs(gradient[channel])), 0.0
+                on_support = max(on_support, abs(gradient[channel]))
+                gradient[channel] = 0.0
         off_support = largest(gradient, False)
         violation = max(on_support, off_support) / scale
         least = max(TOLERANCE * scale, 2 * on_support)  # below the solve's own error, the gradient is noise
@@ -232,20 +250,25 @@ def local_maxima(spikes: Spikes) -> np.ndarray:
 def stage_two(filter: Filter, y: np.ndarray, columns: Columns, gram: Gram) -> tuple[np.ndarray, np.ndarray, float]:
     """The non-negative heights of `columns` with no penalty, the residual, and the relative KKT residual."""
     k = len(columns.start)
-    x, free = np.zeros(k), np.ones(k, np.bool_)
+    x = np.zeros(k)
+    free = np.ones(k, np.bool_)
     residual = residual_of(filter, y, columns, x)
     c = project(columns, residual)
-    scale, violation = _scale_of(c), 0.0
+    scale = _scale_of(c)
+    violation = 0.0
     for attempt in range(_MAX_ROUNDS):
         _descend(gram, np.flatnonzero(free), 0.0, c, x, attempt > 2 * _MAX_SETBACKS)
         residual = residual_of(filter, y, columns, x)
-        gradient, on_support, off_support = project(columns, residual), 0.0, 0.0
+        gradient = project(columns, residual)
+        on_support = 0.0
+        off_support = 0.0
         for j in range(k):
             if x[j] > 0:
                 on_support = max(on_support, abs(gradient[j]))
             else:
                 off_support = max(off_support, gradient[j])
-        violation, least = max(on_support, off_support) / scale, max(TOLERANCE * scale, 2 * on_support)
+        violation = max(on_support, off_support) / scale
+        least = max(TOLERANCE * scale, 2 * on_support)
         if off_support <= least:
             break
         for j in range(k):

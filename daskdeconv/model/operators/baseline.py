@@ -106,12 +106,19 @@ def _tail(gains: np.ndarray, order: int, pin_precision: float) -> np.ndarray:
     n = len(gains)
     tail = np.empty((n + 1, 3))
     # A pin holds the last level at zero. One step on, that level is the level minus the slope.
-    t00, t01, t11 = pin_precision, -pin_precision * (order - 1), pin_precision * (order - 1)
+    t00 = pin_precision
+    t01 = -pin_precision * (order - 1)
+    t11 = pin_precision * (order - 1)
     tail[n, 0], tail[n, 1], tail[n, 2] = t00, t01, t11
     for t in range(n - 1, -1, -1):
         a, b, c, d = _transition(gains, t, order)
-        r00, r01, r10, r11 = t00 * a + t01 * c, t00 * b + t01 * d, t01 * a + t11 * c, t01 * b + t11 * d
-        t00, t01, t11 = gains[t, 2] + a * r00 + c * r10, a * r01 + c * r11, b * r01 + d * r11
+        r00 = t00 * a + t01 * c
+        r01 = t00 * b + t01 * d
+        r10 = t01 * a + t11 * c
+        r11 = t01 * b + t11 * d
+        t00 = gains[t, 2] + a * r00 + c * r10
+        t01 = a * r01 + c * r11
+        t11 = b * r01 + d * r11
         tail[t, 0], tail[t, 1], tail[t, 2] = t00, t01, t11
     return tail
 
@@ -119,7 +126,9 @@ def _tail(gains: np.ndarray, order: int, pin_precision: float) -> np.ndarray:
 @kernel
 def _epochs(gains: np.ndarray, mu: float, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(gains)
-    basis, hops, epoch = np.empty((n + 1, 4)), np.empty((n, 4)), np.zeros(n + 1, np.int64)
+    basis = np.empty((n + 1, 4))
+    hops = np.empty((n, 4))
+    epoch = np.zeros(n + 1, np.int64)
     length = max(
         1.0, min(mu**0.25, gains[:, 3].sum())
     )  # over which a slope changes the level as much as the level itself does
@@ -201,8 +210,12 @@ def subtract_baseline(filter: Filter, y: np.ndarray) -> None:
     Each step waits for the one before, so the two halves of the axis run side by side. The half that starts with no
     state then gets the response to the state that it should have had, for as long as that lasts.
     """
-    n, half, last = len(y), len(y) // 2, y[-1]
-    gains, later_gains, later = filter.gains, filter.gains[half:], y[half:]
+    n = len(y)
+    half = len(y) // 2
+    last = y[-1]
+    gains = filter.gains
+    later_gains = filter.gains[half:]
+    later = y[half:]
     level, slope, later_level, later_slope = 0.0, 0.0, 0.0, 0.0
     for t in range(half):
         y[t], level, slope = step_forward(gains, t, y[t], level, slope)
@@ -218,7 +231,8 @@ def subtract_baseline(filter: Filter, y: np.ndarray) -> None:
     p, q = adjoint_of(filter.tail, n, later_level + level, later_slope + slope)
     if n % 2:
         y[-1], p, q = step_back(gains, n - 1, y[-1], p, q)
-    earlier_p, earlier_q = 0.0, 0.0
+    earlier_p = 0.0
+    earlier_q = 0.0
     for t in range(half - 1, -1, -1):
         later[t], p, q = step_back(later_gains, t, later[t], p, q)
         y[t], earlier_p, earlier_q = step_back(gains, t, y[t], earlier_p, earlier_q)

@@ -44,14 +44,16 @@ NO_TILES = Tiles(np.empty(0, np.int64), np.zeros(1, np.int64), np.empty((0, TILE
 
 def make_grid(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> PeakGrid:
     left, right = (side + 1 / NODES_PER_FWHM for side in reach(shape))
-    following, widest = np.r_[mz[1:], mz[-1]], np.maximum(fwhm, np.r_[fwhm[1:], fwhm[-1]])
+    following = np.r_[mz[1:], mz[-1]]
+    widest = np.maximum(fwhm, np.r_[fwhm[1:], fwhm[-1]])
     start = np.minimum.accumulate(np.searchsorted(mz, mz - left * widest)[::-1])[::-1].copy()
     stop = np.maximum.accumulate(np.searchsorted(mz, following + right * widest, "right"))
     return PeakGrid(mz, fwhm, start, stop, shape_table(shape))
 
 
 def make_tiles(grid: PeakGrid, budget: int = TABLE_BYTES) -> Tiles:
-    channels, edges = np.arange(len(grid.mz)), np.arange(0, len(grid.mz), TILE)
+    channels = np.arange(len(grid.mz))
+    edges = np.arange(0, len(grid.mz), TILE)
     first = np.minimum.reduceat(grid.start - channels, edges)
     row = np.r_[0, np.cumsum(np.maximum.reduceat(grid.stop - channels, edges) - first)]
     kept = int(np.searchsorted(row * TILE * 8, budget, "right")) - 1
@@ -66,13 +68,18 @@ def _look_up(pieces: np.ndarray, at: float) -> float:
     at = min(max(at, 0.0), len(pieces) - 1.0)
     piece = np.uint64(np.int64(at))
     x = at - np.floor(at)
-    c0, c1, c2, c3 = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2], pieces[piece, 3]
+    c0 = pieces[piece, 0]
+    c1 = pieces[piece, 1]
+    c2 = pieces[piece, 2]
+    c3 = pieces[piece, 3]
     return c0 + x * (c1 + x * (c2 + x * c3))
 
 
 @kernel
 def _fill_tile(grid: PeakGrid, tile: int, first: int, diagonals: np.ndarray) -> None:
-    mz, pieces, n = grid.mz, grid.shape.pieces, len(grid.mz)
+    mz = grid.mz
+    pieces = grid.shape.pieces
+    n = len(grid.mz)
     diagonals.fill(0.0)
     for j in range(tile * TILE, min((tile + 1) * TILE, n)):
         scale = NODES_PER_FWHM / grid.fwhm[j]
@@ -89,11 +96,13 @@ def _fill_table(grid: PeakGrid, tiles: Tiles, count: int) -> None:
 @kernel
 def correlate_within(grid: PeakGrid, tiles: Tiles, signal: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """`L' signal` for the peaks in the `wanted` tiles, and zero for the others."""
-    n, count = len(signal), len(tiles.first)
+    n = len(signal)
+    count = len(tiles.first)
     margin = TILE
     for tile in range(count):
         margin = max(margin, TILE + tiles.row[tile + 1] - tiles.row[tile])
-    padded, result = np.zeros(n + 2 * margin), np.zeros(count * TILE)
+    padded = np.zeros(n + 2 * margin)
+    result = np.zeros(count * TILE)
     inside = padded[margin:]
     for i in range(n):
         inside[i] = signal[i]
@@ -101,13 +110,15 @@ def correlate_within(grid: PeakGrid, tiles: Tiles, signal: np.ndarray, wanted: n
     for tile in range(count):
         if not wanted[tile]:
             continue
-        begin, end = tiles.row[tile], tiles.row[tile + 1]
+        begin = tiles.row[tile]
+        end = tiles.row[tile + 1]
         if end <= len(tiles.table):
             diagonals = tiles.table[begin:end]
         else:
             diagonals = spare[: end - begin]
             _fill_tile(grid, tile, tiles.first[tile], diagonals)
-        out, window = result[tile * TILE :], padded[margin + tile * TILE + tiles.first[tile] :]
+        out = result[tile * TILE :]
+        window = padded[margin + tile * TILE + tiles.first[tile] :]
         for d in range(end - begin):
             for j in range(TILE):
                 out[j] += diagonals[d, j] * window[d + j]
@@ -175,7 +186,8 @@ def without_peaks(y: np.ndarray, columns: Columns, heights: np.ndarray) -> np.nd
     rest = y.copy()
     for j, height in enumerate(heights):
         if height != 0:
-            column, window = values[offset[j] : offset[j + 1]], rest[start[j] :]
+            column = values[offset[j] : offset[j + 1]]
+            window = rest[start[j] :]
             for t in range(len(column)):
                 window[t] -= height * column[t]
     return rest

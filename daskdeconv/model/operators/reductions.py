@@ -18,7 +18,9 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 @kernel
 def largest(values: np.ndarray, by_magnitude: bool) -> float:
     """The largest of `values` and 0. Positive floats rank as their bits do, and only integers' maxima vectorise."""
-    bits, mask, top = values.view(np.int64), _ALL_BUT_SIGN if by_magnitude else -1, 0
+    bits = values.view(np.int64)
+    mask = _ALL_BUT_SIGN if by_magnitude else -1
+    top = 0
     for t in range(len(bits)):
         top = max(top, bits[t] & mask)
     return np.int64(top).view(np.float64)

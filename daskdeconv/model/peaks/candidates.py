@@ -18,7 +18,9 @@ _REACH = 3  # of the filter, in bins
 def apply_filter(bins: Bins, residual: np.ndarray, response: np.ndarray) -> None:
     """Correlate with a Gaussian of the instrument's width. White noise keeps its size."""
     n = len(residual)
-    centre, falloff, inner = bins.centre_tap[_REACH:], bins.falloff[_REACH:], response[_REACH:]
+    centre = bins.centre_tap[_REACH:]
+    falloff = bins.falloff[_REACH:]
+    inner = response[_REACH:]
     for t in range(n - 2 * _REACH):
         tap = falloff[t]
         total = residual[t + 3] + tap * (residual[t + 2] + residual[t + 4])
@@ -55,7 +57,7 @@ def _tops(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray) -> np.nd
     count = 0
     for t in range(n):
         if response[t] > least * floor[t] and response[t] >= response[min(t + 1, n - 1)]:
-            share = rules.knobs[2] if noise.signal[t] > floor[t] else rules.knobs[1]
+            share = _BESIDE_A_PEAK if noise.signal[t] > floor[t] else _IN_THE_OPEN
             needed = (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance_at(noise, t)
             tops[count] = t
             count += (t == 0 or response[t] > response[t - 1]) and response[t] ** 2 > needed

@@ -98,15 +98,34 @@ def condense_columns(cells: Cells, weights: np.ndarray, columns: Columns) -> Col
 
 
 @kernel
-def join(places: np.ndarray, values: np.ndarray, at: np.ndarray, joined: np.ndarray) -> None:
-    """Interpolate linearly at the rising places `at`, which begin and end where `places` do."""
+def join(places: np.ndarray, means: np.ndarray, lowest: float, at: np.ndarray, joined: np.ndarray) -> None:
+    """A curve with these `means` over the cells, at the rising places `at`, which begin and end where `places` do.
+
+    It is made of parabolas, since the corners of straight lines would pass for peaks in a mean of many spectra.
+    """
+    count = len(places)
+    slopes = np.empty(count - 1)
+    for cell in range(count - 1):
+        slopes[cell] = (means[cell + 1] - means[cell]) / (places[cell + 1] - places[cell])
+    bends = np.zeros(count)  # half the second derivative
+    values = np.empty(count)
+    for cell in range(1, count - 1):
+        span = places[cell + 1] - places[cell - 1]
+        bends[cell] = (slopes[cell] - slopes[cell - 1]) / span
+        values[cell] = means[cell] - bends[cell] * span**2 / 48
+    values[0] = means[0]
+    values[-1] = means[-1]
     t = np.uint64(0)
-    for cell in range(len(places) - 1):
-        slope = (values[cell + 1] - values[cell]) / (places[cell + 1] - places[cell])
-        while t < np.uint64(len(at) - 1) and at[t] < places[cell + 1]:
-            joined[t] = values[cell] + slope * (at[t] - places[cell])
+    for cell in range(count - 1):
+        first = places[cell]
+        last = places[cell + 1]
+        value = values[cell]
+        slope = (values[cell + 1] - value) / (last - first)
+        bend = (bends[cell] + bends[cell + 1]) / 2
+        while t < np.uint64(len(at) - 1) and at[t] < last:
+            joined[t] = max(value + (at[t] - first) * (slope + bend * (at[t] - last)), lowest)
             t += np.uint64(1)
-    joined[-1] = values[-1]
+    joined[-1] = max(values[-1], lowest)
 
 
 @kernel
@@ -119,14 +138,39 @@ def pass_over_peaks(y: np.ndarray, floor: np.ndarray, weights: np.ndarray) -> No
         for t in range(np.uint64(block * _OPENING_BLOCK), np.uint64(min((block + 1) * _OPENING_BLOCK, len(y)))):
             low = min(low, y[t] if weights[t] > 0 else np.inf)
         lows[block + 2] = low
+    opening = np.empty(blocks + 2)
+    for block in range(blocks):
+        a = lows[block]
+        b = lows[block + 1]
+        c = lows[block + 2]
+        d = lows[block + 3]
+        e = lows[block + 4]
+        opening[block + 1] = min(max(min(a, b, c), min(b, c, d), min(c, d, e)), 2.0)
+    opening[0] = 3 * opening[1] - 2 * opening[min(2, blocks)]
+    opening[-1] = 3 * opening[-2] - 2 * opening[max(blocks - 1, 1)]
     ceiling = np.empty(blocks * _OPENING_BLOCK)
     for block in range(blocks):
-        a, b, c, d, e = lows[block], lows[block + 1], lows[block + 2], lows[block + 3], lows[block + 4]
-        opening = max(min(a, b, c), min(b, c, d), min(c, d, e))
-        slope = min(abs(a - b), abs(b - c), abs(c - d), abs(d - e))  # by which a block's other end is higher
-        for t in range(_OPENING_BLOCK):
-            ceiling[block * _OPENING_BLOCK + t] = opening + (slope if slope < np.inf else 0.0)
+        # On a slope, a block reaches up to the low of its neighbour. And the opening cuts the top off a broad hump.
+        highest = max(opening[block], opening[block + 1], opening[block + 2])
+        bend = 2 * opening[block + 1] - opening[max(block - 2, 0)] - opening[min(block + 4, blocks + 1)]
+        ceiling[block * _OPENING_BLOCK : (block + 1) * _OPENING_BLOCK] = highest + max(bend, 0.0) / 4
     for t in range(len(y)):
-        # The opening lies about two deviations below the baseline, and noise reaches two above it.
-        above = max(y[t] - ceiling[t], 0.0) / (4 * floor[t])
+        # This leaves the baseline a little low, from where it misses fewer weak peaks than from above.
+        above = max(y[t] - ceiling[t], 0.0) / (2 * floor[t])
         weights[t] /= min(1 + above**6, 1e6)
+
+
+@kernel
+def distrust_ends(bins: Bins, suppleness: Suppleness, baseline: np.ndarray, variance: np.ndarray) -> None:
+    """A free baseline runs straight at its ends, and so misses a curved one. Add that to the `variance`."""
+    n = len(baseline)
+    for end, inwards in ((0, 1), (n - 1, -1)):
+        inside = end + inwards * min(2, n - 1)
+        length = suppleness.wander[inside] ** (-0.5 / suppleness.order) / bins.size[inside]
+        lag = int(min(2 * length + 1, (n - 1) / 3))
+        near = baseline[end + inwards * lag]
+        middle = baseline[end + 2 * inwards * lag]
+        far = baseline[end + 3 * inwards * lag]
+        miss = (near - 2 * middle + far if suppleness.order == 2 else near - middle) / 3
+        for distance in range(int(min(8 * length, n))):
+            variance[end + inwards * distance] += miss**2 * bins.per_fwhm[inside] * np.exp(-distance / length)

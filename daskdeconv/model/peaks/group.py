@@ -5,13 +5,15 @@ Student's t as their prior, so most peaks keep near the instrument's form and th
 offset stands for how far the baseline would give way.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner, kernel
 from daskdeconv.model.peaks.rules import Rules
 from daskdeconv.model.peaks.templates import PEAK, Templates, look_up
+
+Values = TypeVar("Values", float, np.ndarray)
 
 MAX_PEAKS = 8
 MAX_BINS = 256
@@ -35,7 +37,7 @@ class Window(NamedTuple):
 
 class Workspace(NamedTuple):
     rows: np.ndarray  # the weighted derivative by each parameter, then by the offset, and then the weighted residual
-    normal: np.ndarray  # their products, and after `_factorise` the factors L and D
+    normal: np.ndarray  # their products, and after `_solve` the factors L and D
     step: np.ndarray
     previous: np.ndarray  # the peaks before the step
 
@@ -47,7 +49,7 @@ def make_workspace() -> Workspace:
 
 
 @inlined
-def prior_precision(value: float, scatter: float) -> float:
+def prior_precision(value: Values, scatter: float) -> Values:
     return (_FREEDOM + 1) / (_FREEDOM * scatter**2 + value**2)
 
 
@@ -96,7 +98,8 @@ def _linearise(templates: Templates, window: Window, peaks: np.ndarray, rows: np
 @inner
 def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Workspace) -> None:
     """The lower triangle of the normal matrix, with the right-hand side as its last row."""
-    rows, normal = work.rows, work.normal
+    rows = work.rows
+    normal = work.normal
     last = 4 * len(peaks) + 1
     for i in range(last + 1):
         for j in range(0, min(i + 1, last - 1), 4):
@@ -127,7 +130,8 @@ def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Wor
 @inner
 def _solve(work: Workspace, size: int, damping: float) -> float:
     """Find the step by an LDL' factorisation, and return the fall in the cost that it promises."""
-    normal, step = work.normal, work.step
+    normal = work.normal
+    step = work.step
     idle_gain = normal[size, size - 1] ** 2 / normal[size - 1, size - 1]  # the cost has the best offset already
     gain = 0.0
     for i in range(size):
@@ -197,14 +201,12 @@ def fit_group(
             _linearise(templates, window, peaks, work.rows)
             damping = max(10 * damping, 0.1)
         else:
-            if best - cost < _SETTLED / 4:
-                to_beat = -np.inf
             best = cost
             damping /= 10
         _normal_equations(window, peaks, rules, work)
         gain = _solve(work, size, damping)
         copy_peaks(peaks, previous)
-        if gain < rules.knobs[5]:
+        if gain < _SETTLED:
             _advance(window, peaks, work.step)
             return best - gain
         if best - 4 * gain > to_beat:
@@ -217,7 +219,8 @@ def fit_group(
 @inner
 def record_errors(templates: Templates, peaks: np.ndarray, work: Workspace) -> None:
     """Give the peaks that were fitted last their variances, from the inverse of the normal matrix."""
-    normal, column = work.normal, work.rows
+    normal = work.normal
+    column = work.rows
     size = 4 * len(peaks) + 1
     for j in range(len(peaks)):
         peak = peaks[j]
@@ -226,7 +229,10 @@ def record_errors(templates: Templates, peaks: np.ndarray, work: Workspace) -> N
         by_tail = templates.tail_area / (templates.area + peak["extra_tail"] * templates.tail_area)
         height = apex = stretch = tail = area = 0.0
         for i in range(first, size):  # the peak's four columns of the inverse of L
-            a, b, c, d = 1.0 * (i == first), 1.0 * (i == first + 1), 1.0 * (i == first + 2), 1.0 * (i == first + 3)
+            a = 1.0 * (i == first)
+            b = 1.0 * (i == first + 1)
+            c = 1.0 * (i == first + 2)
+            d = 1.0 * (i == first + 3)
             for m in range(first, i):
                 a -= normal[i, m] * column[0, m]
                 b -= normal[i, m] * column[1, m]

@@ -18,7 +18,12 @@ PRECISION = 1e-6  # of the model, in a spectrum that is scaled to at most 1
 LEVEL_WINDOW = 300  # in second differences
 _COLOUR_BLOCK = 256  # in bins. A window is three blocks.
 _COLOUR_INERTIA = 200.0  # the number of bins that the colour so far counts as
-_LEFT_BY_BASELINE = 0.8  # the share of a peak, and of the noise on its height, that the baseline does not follow
+_NOISE_LEFT = 0.83  # the share of white noise, on the scale of a peak, that the baseline does not follow
+_SNR_LEFT = 0.9  # and the share of the snr that fitting a baseline leaves
+_BROAD = 1.6  # in the log of the width. The baseline takes up part of a wider hump, and so changes its shape
+_HUMP_ERROR = 0.03  # by about this much
+_UNCROWDED = 0.3  # the share of the bins that count, out of a half in pure noise
+_BY_CHANCE = 4.0  # times the count: a squared log ratio that chance seldom exceeds
 _CLIP = 3.0  # in deviations
 
 
@@ -70,18 +75,18 @@ def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
 @inlined
 def _log_ratio(squares: float, count: float) -> float:
     """Of the measured noise to the assumed."""
-    return np.log((squares + 1e-9) / (count + 1e-9) / _LEFT_BY_BASELINE**2) / 2
+    return np.log((squares + 1e-9) / (count + 1e-9) / _NOISE_LEFT**2) / 2
 
 
 @inlined
-def _beyond_chance(squares: float, count: float, inertia: float) -> float:
+def _beyond_chance(squares: float, count: float) -> float:
     """By how much the noise was misjudged, less the part that so few values would show by chance (James and Stein)."""
     log_ratio = _log_ratio(squares, count)
-    return np.exp(log_ratio * max(1 - inertia / (count * log_ratio**2 + 1e-9), 0.0))
+    return np.exp(log_ratio * max(1 - _BY_CHANCE / (count * log_ratio**2 + 1e-9), 0.0))
 
 
 @kernel
-def recolour(noise: Noise, response: np.ndarray, inertia: float) -> None:
+def recolour(noise: Noise, response: np.ndarray, least: np.ndarray) -> None:
     """Correct the floor by the spread of the filtered residual.
 
     Only negative values away from the peaks count, since peaks that are not yet found would pass for noise.
@@ -92,7 +97,9 @@ def recolour(noise: Noise, response: np.ndarray, inertia: float) -> None:
     counts = np.zeros(blocks + 2)
     for block in range(blocks):
         part = slice(block * n // blocks, (block + 1) * n // blocks)
-        own_response, signal, floor = response[part], noise.signal[part], noise.floor[part]
+        own_response = response[part]
+        signal = noise.signal[part]
+        floor = noise.floor[part]
         total = count = 0.0
         for t in range(len(floor)):
             counted = 1.0 if (own_response[t] < 0) & (signal[t] < floor[t]) else 0.0
@@ -108,12 +115,14 @@ def recolour(noise: Noise, response: np.ndarray, inertia: float) -> None:
         middle = min(block, blocks - 1) + 1
         total = squares[middle - 1] + squares[middle] + squares[middle + 1]
         count = counts[middle - 1] + counts[middle] + counts[middle + 1]
-        factor = overall * _beyond_chance(total / pooled**2, count, inertia)
+        factor = overall * _beyond_chance(total / pooled**2, count)
+        if factor > 1:  # among crowded peaks, a baseline that is still too high passes for noise
+            factor **= min(count * blocks / (min(blocks, 3) * n * _UNCROWDED), 1.0) ** 2
         before = before if block else factor
         floor = noise.floor[start : (2 * block + 1) * n // (2 * blocks)]
         slope = (factor - before) / len(floor)
         for t in range(len(floor)):
-            floor[t] = max(floor[t] * (before + t * slope), PRECISION)
+            floor[t] = max(floor[t] * (before + t * slope), least[np.uint64(start + t)])
         before = factor
         start += len(floor)
 
@@ -138,7 +147,8 @@ def add_peaks(noise: Noise, bins: Bins, columns: Columns, peaks: np.ndarray, res
             residual[first + t] -= value
             excess[first + t] += own_shot * abs(value)
         # The error is smooth, so it does not average out over the bins of a peak.
-        error = (shape_error * height) ** 2 * bins.per_fwhm[apex_bin]
+        own_error = max(shape_error, _HUMP_ERROR * (peaks[j]["stretch"] > _BROAD))
+        error = (own_error * height) ** 2 * bins.per_fwhm[apex_bin]
         negligible = floor[apex_bin] ** 2 / 4
         if error > negligible:
             apex = peaks[j]["mz"]
@@ -161,4 +171,4 @@ def record_snr(noise: Noise, bins: Bins, columns: Columns, peaks: np.ndarray, ha
         for t in range(np.uint64(offset[j + 1]) - own):
             variance = noise.floor[first + t] ** 2 + own_shot * abs(noise.signal[first + t])
             information += values[own + t] ** 2 / variance
-        peaks[j]["snr"] = peaks[j]["height"] * np.sqrt(information) * (_LEFT_BY_BASELINE if has_baseline else 1.0)
+        peaks[j]["snr"] = peaks[j]["height"] * np.sqrt(information) * (_SNR_LEFT if has_baseline else 1.0)

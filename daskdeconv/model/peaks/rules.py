@@ -9,7 +9,9 @@ from daskdeconv.settings import Settings
 CLOSEST = 0.5  # in FWHM. Two peaks that are any closer would be one peak of another shape.
 RIGID = 1e-9  # the scatter that stands for none
 LEAST_WIDTH_SCATTER = 0.015  # the error of a learned width curve
-KNOBS = [3.0, 0.7, 0.5, 2.0, 2.0, 1.0, 1.1, 0.5, 3.0, 0.8, 4.0, 1.0, 0.75, 1.15]
+_CAUTION = 3.0
+_CAUTION_IN_LEARNING = 10.0  # since ghosts would hide the very misfit that is to be measured
+_LENIENCY = 0.75
 
 
 class Rules(NamedTuple):
@@ -21,10 +23,11 @@ class Rules(NamedTuple):
     shape_error: float
     shot_noise: float
     noise_colour: float
-    knobs: tuple
+    caution: float  # how many times their average a neighbour's shot noise and misfit may be
+    leniency: float  # the share of the threshold that a peak needs until the baseline has made room for it
 
 
-def rules_of(settings: Settings) -> Rules:
+def rules_of(settings: Settings, learning: bool) -> Rules:
     """A habit of the instrument that was not learned is taken to be absent."""
     return Rules(
         snr=settings.snr,
@@ -35,7 +38,8 @@ def rules_of(settings: Settings) -> Rules:
         shape_error=settings.shape_error or 0.0,
         shot_noise=settings.shot_noise or 0.0,
         noise_colour=settings.noise_colour or 1.0,
-        knobs=tuple(KNOBS),
+        caution=_CAUTION_IN_LEARNING if learning else _CAUTION,
+        leniency=1.0 if learning else _LENIENCY,
     )
 
 

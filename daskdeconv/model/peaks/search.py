@@ -1,6 +1,6 @@
 """The fit of one spectrum on bins.
 
-Each round fits the baseline under the peaks so far, adds candidates, and fits and tests every peak among its neighbours.
+Each round fits the baseline under the peaks so far, adds candidates, and tests every peak among its neighbours.
 At the end, all heights and the baseline are fitted jointly and exactly.
 """
 
@@ -8,19 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.compiled import kernel
+from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.operators.active_set import stage_two
 from daskdeconv.model.operators.baseline import make_filter, smooth
 from daskdeconv.model.operators.columns import Columns, without_peaks
 from daskdeconv.model.operators.gram import make_gram
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.candidates import apply_filter, find_candidates, in_order
-from daskdeconv.model.peaks.cells import Cells, Suppleness, condense, condense_columns, join, pass_over_peaks
+from daskdeconv.model.peaks.cells import (
+    Cells,
+    Suppleness,
+    condense,
+    condense_columns,
+    distrust_ends,
+    join,
+    pass_over_peaks,
+)
 from daskdeconv.model.peaks.noise import Noise, add_peaks, recolour, record_snr
 from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER, RIGID, Rules, rescaled, with_scatter
-from daskdeconv.model.peaks.selection import select_peaks
+from daskdeconv.model.peaks.sweep import select_peaks
 from daskdeconv.model.peaks.templates import PEAK, Templates, peak_columns, support
 
+_ROUNDS = 3
+_SHORT = 600  # in bins. A few peaks may cover so short a spectrum. Its baseline settles slowly, and it is quick anyway.
+_NOISE_ABOUNDS = 2.5  # the snr below which so much noise would pass that the baseline sinks under it
+_LEAST_COLOUR = 0.85  # noise that seems weaker still is sparse, as counts and rounded values are, and has a long tail
 _CORE_HALVINGS = 3  # down to an eighth of its height, a peak keeps its bins in the last fit
 
 
@@ -56,7 +68,9 @@ def _start_over(spectrum: Scaled, noise: Noise, rest: np.ndarray) -> None:
 @kernel
 def _weigh(bins: Bins, noise: Noise, weights: np.ndarray) -> None:
     """In channels, and relative to the floor, so that the baseline is as supple in quiet parts as in noisy ones."""
-    floor, excess, size = noise.floor, noise.excess, bins.size
+    floor = noise.floor
+    excess = noise.excess
+    size = bins.size
     for t in range(len(weights)):
         weights[t] = size[t] * floor[t] ** 2 / (floor[t] ** 2 + excess[t])
 
@@ -75,8 +89,6 @@ def _baseline_of(spectrum: Scaled, cells: Cells, rest: np.ndarray) -> np.ndarray
         return np.zeros(len(rest))
     baseline = smooth(cells.walk, cells.weights, rest)
     _add_line(spectrum, cells, baseline, 1.0)
-    for cell in range(len(baseline)):
-        baseline[cell] = max(baseline[cell], spectrum.lowest)
     return baseline
 
 
@@ -84,10 +96,10 @@ def _baseline_of(spectrum: Scaled, cells: Cells, rest: np.ndarray) -> np.ndarray
 def _subtract_baseline(
     bins: Bins, suppleness: Suppleness, spectrum: Scaled, weights: np.ndarray, rest: np.ndarray
 ) -> None:
-    """`weights` are overwritten."""
+    """Take the baseline out of `rest`, and leave it in place of the `weights`."""
     cells = condense(bins, suppleness, rest, weights, np.empty((0, 2), np.int64))
     _add_line(spectrum, cells, cells.y, -1.0)
-    join(cells.place, _baseline_of(spectrum, cells, cells.y), bins.place, weights)
+    join(cells.place, _baseline_of(spectrum, cells, cells.y), spectrum.lowest, bins.place, weights)
     for t in range(len(rest)):
         rest[t] -= weights[t]
 
@@ -102,8 +114,8 @@ def _fit_jointly(
     weights: np.ndarray,
     columns: Columns,
     peaks: np.ndarray,
-) -> Outcome:
-    """Stage two: the heights of `peaks` and the baseline, at their optimum."""
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Stage two: give `peaks` their optimal heights. Returns places, the baseline there, and the KKT residual."""
     cores = np.empty((len(peaks), 2), np.int64)
     for j in range(len(peaks)):
         cores[j, 0], cores[j, 1] = support(templates, bins.mz, peaks[j], _CORE_HALVINGS, 0.0)
@@ -116,58 +128,86 @@ def _fit_jointly(
         peaks[j]["height"] = heights[j]
     record_snr(noise, bins, columns, peaks, suppleness.order > 0)
     baseline = _baseline_of(spectrum, cells, without_peaks(cells.y, condensed, heights))
-    return Outcome(peaks, cells.place, baseline, noise, violation)
+    return cells.place, baseline, violation
+
+
+@kernel
+def _high_enough(peaks: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
+    """The peaks that are kept, and whether their heights still hold: dropping one of no height changes nothing."""
+    count = positive = 0
+    for j in range(len(peaks)):
+        peaks[count] = peaks[j]
+        positive += peaks[j]["height"] > 0
+        count += peaks[j]["height"] >= max(least, 1e-300)
+    return peaks[:count], count == positive
+
+
+@kernel
+def _first_noise(bins: Bins, rules: Rules, level: np.ndarray) -> tuple[Noise, np.ndarray]:
+    """The noise with no peaks, and the least that its floor may become."""
+    n = len(level)
+    floor = np.empty(n)
+    least = np.empty(n)
+    total = 0.0
+    for t in range(n):
+        white = level[t] / np.sqrt(bins.size[t])
+        floor[t] = rules.noise_colour * white
+        least[t] = min(rules.noise_colour, _LEAST_COLOUR) * white
+        total += level[t]
+    return Noise(floor, np.empty(n), np.empty(n), rules.shot_noise * total / n, rules.shape_error), least
+
+
+@inlined
+def _rules_in_round(rules: Rules, number: int, is_last: bool, is_short: bool) -> Rules:
+    """Only the last round is strict. Before it, clusters may pass as wide peaks, and weak peaks get time."""
+    if is_last:
+        return rules
+    leniency = max(rules.leniency, 0.0 if is_short else min(_NOISE_ABOUNDS / rules.snr, 1.0)) if number else 1.0
+    return rescaled(with_scatter(rules, max(rules.width_scatter, LEAST_WIDTH_SCATTER)), leniency, 1.0)
 
 
 @kernel
 def find_peaks(templates: Templates, bins: Bins, suppleness: Suppleness, rules: Rules, spectrum: Scaled) -> Outcome:
     n = len(spectrum.y)
     has_baseline = suppleness.order > 0
-    floor, excess, signal, rest, scratch = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    level = 0.0
-    for t in range(n):
-        floor[t] = rules.noise_colour * spectrum.level[t] / np.sqrt(bins.size[t])
-        level += spectrum.level[t]
-    noise = Noise(floor, excess, signal, rules.shot_noise * level / n, rules.shape_error)
+    is_short = has_baseline and n < _SHORT
+    rounds = 2 * _ROUNDS if is_short else _ROUNDS
+    noise, least_floor = _first_noise(bins, rules, spectrum.level)
+    rest = np.empty(n)
+    scratch = np.empty(n)  # the weights, then the baseline, then the filtered residual
     peaks = np.zeros(0, PEAK)
-    rounds = int(rules.knobs[0])
-    iteration = 0
+    number = 0
     while True:
         _start_over(spectrum, noise, rest)
         columns = peak_columns(templates, bins.mz, bins.blur, peaks)
         add_peaks(noise, bins, columns, peaks, rest)
         _weigh(bins, noise, scratch)
-        if iteration >= rounds:
-            outcome = _fit_jointly(templates, bins, suppleness, spectrum, noise, scratch, columns, peaks)
-            high = positive = 0
-            for j in range(len(peaks)):
-                peaks[high] = peaks[j]
-                positive += peaks[j]["height"] > 0
-                high += peaks[j]["height"] >= max(rules.min_height, 1e-300)
-            peaks = peaks[:high]
-            if high == positive:
-                return Outcome(peaks, outcome.places, outcome.baseline, noise, outcome.kkt_residual)
+        if number == rounds:
+            places, baseline, violation = _fit_jointly(
+                templates, bins, suppleness, spectrum, noise, scratch, columns, peaks
+            )
+            peaks, is_optimal = _high_enough(peaks, rules.min_height)
+            if is_optimal:
+                return Outcome(peaks, places, baseline, noise, violation)
             continue
 
         if has_baseline:
-            if iteration == 0:
-                pass_over_peaks(rest, floor, scratch)
+            if number == 0:
+                pass_over_peaks(rest, noise.floor, scratch)
             _subtract_baseline(bins, suppleness, spectrum, scratch, rest)
+            if not suppleness.pinned:
+                distrust_ends(bins, suppleness, scratch, noise.excess)
         for t in spectrum.missing:
             rest[t] = 0.0
         apply_filter(bins, rest, scratch)
-        if iteration and has_baseline:
-            recolour(noise, scratch, rules.knobs[10])
-        # Clusters are found as wide peaks and then split. So rigid widths are imposed only in the last round.
-        current = rules
-        if iteration < rounds - 1:
-            current = with_scatter(rules, max(rules.width_scatter, LEAST_WIDTH_SCATTER))
-            current = rescaled(current, rules.knobs[11 + (iteration > 0)], 1.0)
+        if number == 1 and has_baseline:  # later, the weak peaks that are on trial would hide some of the noise
+            recolour(noise, scratch, least_floor)
+        current = _rules_in_round(rules, number, number == rounds - 1, is_short)
         candidates = find_candidates(bins, noise, current, scratch, peaks)
         add_peaks(noise, bins, peak_columns(templates, bins.mz, bins.blur, candidates), candidates, rest)
-        peaks = select_peaks(templates, bins, noise, current, rest, in_order(peaks, candidates), has_baseline)
-        iteration += 1
-        if iteration == rounds - 1 and rules.width_scatter <= RIGID:
+        peaks = select_peaks(templates, bins, noise, current, rest, scratch, in_order(peaks, candidates), has_baseline)
+        number += 1
+        if number == rounds - 1 and rules.width_scatter <= RIGID:
             for j in range(len(peaks)):
                 peaks[j]["fwhm"] /= np.exp(peaks[j]["stretch"])
                 peaks[j]["stretch"] = 0.0

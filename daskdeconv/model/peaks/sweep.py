@@ -1,0 +1,161 @@
+"""One pass along the axis, in which each group of neighbouring peaks is fitted and tested on a window of its own."""
+
+import numpy as np
+
+from daskdeconv.model.compiled import inlined, inner, kernel
+from daskdeconv.model.peaks.bins import Bins
+from daskdeconv.model.peaks.group import (
+    MAX_BINS,
+    MAX_PEAKS,
+    Window,
+    Workspace,
+    copy_peaks,
+    make_workspace,
+)
+from daskdeconv.model.peaks.noise import Noise, variance_at
+from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
+from daskdeconv.model.peaks.selection import BEYOND_DOUBT, Site, settle
+from daskdeconv.model.peaks.templates import PEAK, Templates, look_up, nearest_bin, support
+
+_COUPLED = 1.1  # times the sum of their widths: peaks that are further apart are fitted one after the other
+_WINDOW_HALVINGS = 5  # a window reaches to 3% of a peak's height,
+_WINDOW_MARGIN = 0.8  # and this many FWHM further
+_BASELINE_SUPPORT = 3.0  # in FWHM: the baseline under a window is known as well as the mean of so much of the axis
+
+
+@inlined
+def _group_end(peaks: np.ndarray, first: int) -> int:
+    """Where the group that starts at `first` ends: at a gap, or else at the widest that leaves room for splits."""
+    best = first + 1
+    widest = 0.0
+    for j in range(first + 1, first + MAX_PEAKS - 1):
+        if j == len(peaks):
+            return j
+        gap = (peaks[j]["mz"] - peaks[j - 1]["mz"]) / (peaks[j]["fwhm"] + peaks[j - 1]["fwhm"])
+        if gap > _COUPLED:
+            return j
+        if gap > widest:
+            best = j
+            widest = gap
+    return best
+
+
+@inner
+def _add_peaks(templates: Templates, window: Window, peaks: np.ndarray, sign: float) -> None:
+    for j in range(len(peaks)):
+        apex = peaks[j]["mz"]
+        height = sign * peaks[j]["height"]
+        extra_tail = peaks[j]["extra_tail"]
+        narrowness = 1 / peaks[j]["fwhm"]
+        for t in range(len(window.mz)):
+            offset = (window.mz[t] - apex) * narrowness
+            window.target[t] += height * look_up(templates, offset, window.blur[t] * narrowness**2, extra_tail)[0]
+
+
+@inlined
+def _is_settled(noise: Noise, response: np.ndarray, rules: Rules, peaks: np.ndarray) -> bool:
+    """Whether a group passed the test by a wide margin in the last round, and neither baseline nor noise has moved."""
+    for j in range(len(peaks)):
+        t = peaks[j]["bin"]
+        is_clear = peaks[j]["height"] ** 2 > BEYOND_DOUBT**2 * rules.snr**2 * peaks[j]["height_variance"] > 0
+        is_same = abs(peaks[j]["floor"] / noise.floor[t] - 1) < 0.05 and response[t] ** 2 < variance_at(noise, t)
+        if not (is_clear and is_same and len(peaks) == 1):
+            return False
+    return True
+
+
+@inner
+def _sweep(
+    templates: Templates,
+    bins: Bins,
+    noise: Noise,
+    rules: Rules,
+    residual: np.ndarray,
+    response: np.ndarray,
+    peaks: np.ndarray,
+    selected: np.ndarray,
+    trial: np.ndarray,
+    work: Workspace,
+    has_baseline: bool,
+) -> int:
+    end = total = 0
+    while end < len(peaks):
+        first = end
+        end = _group_end(peaks, first)
+        group = selected[total : total + MAX_PEAKS]
+        copy_peaks(peaks[first:end], group)
+        if rules.lambda1 < 0 and rules.width_scatter > RIGID and _is_settled(noise, response, rules, peaks[first:end]):
+            total += end - first
+            continue
+        middle = peaks[(first + end) // 2]["bin"]
+        start = stop = middle
+        for j in range(first, end):
+            low, high = support(templates, bins.mz, peaks[j], _WINDOW_HALVINGS, _WINDOW_MARGIN)
+            start = max(min(start, low), middle - MAX_BINS // 2)
+            stop = min(max(stop, high), middle + MAX_BINS // 2)
+        root_weight = work.rows[-1, : stop - start]
+        floor = noise.floor[start:stop]
+        excess = noise.excess[start:stop]
+        for t in range(len(root_weight)):
+            root_weight[t] = 1 / np.sqrt(floor[t] ** 2 + excess[t])
+        per_fwhm = bins.per_fwhm[middle]
+        offset_precision = _BASELINE_SUPPORT * per_fwhm / noise.floor[middle] ** 2 if has_baseline else np.inf
+        window = Window(bins.mz[start:stop], bins.blur[start:stop], residual[start:stop], root_weight, offset_precision)
+        site = Site(
+            start=start,
+            signal=noise.signal[start:stop],
+            floor=noise.floor[middle],
+            shot=noise.shot / bins.size[middle],
+            squared_error=noise.shape_error**2 * per_fwhm,
+            caution=rules.caution,
+            price=threshold_at(rules, bins, noise.floor[middle], middle) ** 2,
+            closest=bins.fwhm[middle] * max(CLOSEST, 1 / per_fwhm),
+        )
+        _add_peaks(templates, window, peaks[first:end], 1.0)
+        count = settle(templates, site, rules, window, group, end - first, trial, work)
+        if end < len(peaks) and peaks[end]["mz"] - 3 * peaks[end]["fwhm"] < bins.mz[stop - 1]:  # or no group will look
+            _add_peaks(templates, window, group[:count], -1.0)
+        for j in range(count):
+            group[j]["bin"] = nearest_bin(bins.mz, group[j]["bin"], group[j]["mz"])
+            group[j]["floor"] = noise.floor[group[j]["bin"]]
+        total += count
+    return total
+
+
+@inner
+def _put_in_order(peaks: np.ndarray, bins: Bins, spare: np.ndarray) -> int:
+    """Sort peaks that have passed those of another group, and keep the higher of two that have met."""
+    for j in range(1, len(peaks)):
+        while j > 0 and peaks[j]["mz"] < peaks[j - 1]["mz"]:
+            spare[0] = peaks[j]
+            peaks[j] = peaks[j - 1]
+            peaks[j - 1] = spare[0]
+            j -= 1
+    count = min(len(peaks), 1)
+    for j in range(1, len(peaks)):
+        last = peaks[count - 1]
+        if peaks[j]["bin"] != last["bin"] and peaks[j]["mz"] - last["mz"] >= CLOSEST * bins.fwhm[last["bin"]]:
+            peaks[count] = peaks[j]
+            count += 1
+        elif peaks[j]["height"] > last["height"]:
+            peaks[count - 1] = peaks[j]
+    return count
+
+
+@kernel
+def select_peaks(
+    templates: Templates,
+    bins: Bins,
+    noise: Noise,
+    rules: Rules,
+    residual: np.ndarray,
+    response: np.ndarray,
+    peaks: np.ndarray,
+    has_baseline: bool,
+) -> np.ndarray:
+    """Fit and test `peaks` group by group, given the `residual`, which is spoilt, and its filtered `response`."""
+    selected = np.empty(MAX_PEAKS * (len(peaks) + 1), PEAK)
+    trial = np.zeros(MAX_PEAKS, PEAK)
+    work = make_workspace()
+    count = _sweep(templates, bins, noise, rules, residual, response, peaks, selected, trial, work, has_baseline)
+    return selected[: _put_in_order(selected[:count], bins, trial)]
