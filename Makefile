@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
-BENCHMARKS := speed end_to_end scale accuracy ions imzml orbitrap whittaker
+BENCHMARKS := instruments accuracy ions speed end_to_end scale orbitrap imzml whittaker picture
 
 .PHONY: demo test test-lowest test-slurm lint docs bench wheel-check kernels scverse
 

@@ -30,6 +30,7 @@ nav:
   - Overview: index.md
   - Using it:
       - getting-started.md
+      - instruments.md
       - settings.md
       - results.md
       - compounds.md

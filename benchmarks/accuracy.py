@@ -3,10 +3,9 @@
 from itertools import product
 
 import numpy as np
-import xarray as xr
 from pybaselines import Baseline
 
-from benchmarks.harness import is_quick
+from benchmarks.harness import as_cube, is_quick
 from benchmarks.peers import pick_peaks_carefully
 from daskdeconv import deconvolve_spectrum, estimate
 from daskdeconv.simulation.scoring import Found, Score, score_fits
@@ -28,7 +27,7 @@ def scored(scene: Scene, found: list[Found]) -> Score:
 
 
 def ours(scene: Scene) -> Score:
-    settings = estimate(xr.DataArray(scene.intensity, {"mz": scene.mz}, ("spectrum", "mz")))
+    settings = estimate(as_cube(scene.mz, scene.intensity))
     fits = [deconvolve_spectrum(y, scene.mz, settings=settings) for y in scene.intensity]
     return scored(scene, [Found(fit.peak_mz, fit.peak_height, fit.baseline) for fit in fits])
 

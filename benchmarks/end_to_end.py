@@ -72,8 +72,7 @@ def large_image(folder: Path, shape: tuple[int, int], channels: int, repeats: in
     run, cluster, copy, solve = np.median(times, axis=0)
     print(
         f"run on {np.prod(shape):,} pixels of {channels:,} channels, over bare cluster + plain copy + solve | "
-        f"{run / (cluster + copy + solve):.2f} ({run:.1f} s over {cluster:.1f} + {copy:.1f} + {solve:.1f} s) | "
-        "at most 1.2"
+        f"{run / (cluster + copy + solve):.2f} ({run:.1f} s over {cluster:.1f} + {copy:.1f} + {solve:.1f} s)"
     )
 
 
@@ -88,7 +87,7 @@ def tiny_image(folder: Path, repeats: int) -> None:
     run, start = np.median(times, axis=0)
     print(
         f"run on {source.stem}, over importing the dependencies and starting the cluster | "
-        f"{run / start:.2f} ({run:.1f} s over {start:.1f} s) | at most 3"
+        f"{run / start:.2f} ({run:.1f} s over {start:.1f} s)"
     )
 
 

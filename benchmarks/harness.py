@@ -5,11 +5,15 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
 
+from daskdeconv import deconvolve, estimate
 from daskdeconv.io.export.imzml import write_profile_imzml
 from daskdeconv.simulation.spectra import simulate_spectra
 
@@ -28,11 +32,41 @@ def is_quick(description: str | None) -> bool:
     return parser.parse_args().quick
 
 
+def real_spectra(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The axis and the (spectra, channels) of the bacteria, or of a set in the public data's `instruments`."""
+    path = DATA / "bacteria" / "replicates.npz" if name == "bacteria" else DATA / "instruments" / f"{name}.npz"
+    with np.load(path) as arrays:
+        mz = arrays["mz"]
+        if "intensity" in arrays:
+            return mz, arrays["intensity"].reshape(-1, len(mz)).astype(np.float32)
+        points = (arrays["value"].astype(np.float32), (arrays["pixel"], arrays["channel"]))
+        return mz, csr_array(points, shape=(len(arrays["xy"]), len(mz))).toarray()
+
+
+def has_instruments() -> bool:
+    """Whether the real spectra are there. It says so if not."""
+    present = (DATA / "instruments").is_dir()
+    if not present:
+        print(f"Skipped: there are no public spectra in {DATA}. Set DASKDECONV_DATA.", file=sys.stderr)
+    return present
+
+
+def as_cube(mz: np.ndarray, spectra: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(spectra, {"mz": mz}, ("spectrum", "mz"))
+
+
+def fitting_job(mz: np.ndarray, spectra: np.ndarray, **options: object) -> Callable[[], object]:
+    """`deconvolve` and `compute` on one thread, with the settings estimated beforehand."""
+    cube = as_cube(mz, spectra.astype(np.float32)).chunk(spectrum=64)
+    settings = estimate(cube, **options)
+    return lambda: deconvolve(cube, settings=settings).compute(scheduler="synchronous")
+
+
 def example_spectra(channels: int) -> tuple[np.ndarray, np.ndarray]:
     """An axis and some float32 spectra on it: real ones if the public data is there."""
-    if (bacteria := DATA / "bacteria" / "replicates.npz").exists():
-        with np.load(bacteria) as arrays:
-            return arrays["mz"][:channels], arrays["intensity"][..., :channels].reshape(-1, channels).astype(np.float32)
+    if (DATA / "bacteria").is_dir():
+        mz, spectra = real_spectra("bacteria")
+        return mz[:channels], np.ascontiguousarray(spectra[:, :channels])
     print(f"No public data in {DATA}, so the spectra are simulated.", file=sys.stderr)
     scene = simulate_spectra(spectra=48, channels=channels, peaks=channels // 160)
     return scene.mz, np.array([spectrum.intensity for spectrum in scene.spectra], np.float32)
@@ -69,7 +103,13 @@ def cost_of_run(source: Path, target: Path) -> Cost:
     return cost_of("-m", "daskdeconv", "run", source, target, f"--workers={THREADS}")
 
 
-def seconds_for(action) -> float:
+def seconds_for(action: Callable[[], object]) -> float:
     start = time.perf_counter()
     action()
     return time.perf_counter() - start
+
+
+def seconds_in_turns(actions: list[Callable[[], object]], repeats: int) -> np.ndarray:
+    """The median time of each, after a turn to warm up. They take turns, so that all meet the same load."""
+    turns = [[seconds_for(action) for action in actions] for _ in range(repeats + 1)]
+    return np.median(turns[1:], axis=0)

@@ -49,11 +49,11 @@ def main() -> None:
         tenth, ours, theirs = np.min([[seconds_for(partial(*run)) for run in runs] for _ in range(3)], axis=0)
         memory = [peak_bytes(path) for path in (small, large)]
 
-    print(f"imzML of {pixels:,} pixels, time to open | {ours:.2f} s, and pyimzML {theirs:.2f} s | none")
-    print(f"imzML of {pixels:,} pixels, speed over pyimzML | {theirs / ours:.2f} times | at least 1.5")
-    print(f"imzML, time to open ten times the pixels | {ours / tenth:.1f} times | at most 11")
-    print(f"imzML, peak memory to open ten times the pixels | {memory[1] / memory[0]:.1f} times | at most 11")
-    print(f"imzML of {pixels:,} pixels, peak memory to open | {memory[1] / 1e6:.0f} MB | none")
+    print(f"imzML of {pixels:,} pixels, time to open | {ours:.2f} s, and pyimzML {theirs:.2f} s")
+    print(f"imzML of {pixels:,} pixels, speed over pyimzML | {theirs / ours:.2f} times")
+    print(f"imzML, time to open ten times the pixels | {ours / tenth:.1f} times")
+    print(f"imzML, peak memory to open ten times the pixels | {memory[1] / memory[0]:.1f} times")
+    print(f"imzML of {pixels:,} pixels, peak memory to open | {memory[1] / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

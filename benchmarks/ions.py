@@ -96,14 +96,14 @@ def main() -> None:
     scores = [score_ions(simulate_image(seed)) for seed in seeds]
     for name, ions in [("faint ion", {0}), ("rare ion", {1}), ("pair one FWHM apart", {2, 3})]:
         hits = sum(not ions & {*score.missed} for score in scores)
-        print(f"ion images, {name} found | in {hits} of {len(scores)} images | in all")
-    print(f"ion images, false features in the worst image | {max(score.false for score in scores)} | at most 1")
+        print(f"ion images, {name} found | in {hits} of {len(scores)} images")
+    print(f"ion images, false features in the worst image | {max(score.false for score in scores)}")
     worst = max(score.error_ratio for score in scores)
-    print(f"ion images, height error over a fit told the positions, worst image | {worst:.3f} | at most 1.2")
+    print(f"ion images, height error over a fit told the positions, worst image | {worst:.3f}")
     for kind in DRIFTS:
         drifting = (simulate_image(seed, pixels=200, drift=2, kind=kind) for seed in seeds)
         left = max(scatter(Pipeline(steps.Align())(image.cube), image) for image in drifting)
-        print(f"alignment, {kind} of up to 2 widths, RMS left in the worst image | {left:.3f} widths | under 0.1")
+        print(f"alignment, {kind} of up to 2 widths, RMS left in the worst image | {left:.3f} widths")
 
 
 if __name__ == "__main__":

@@ -1,58 +1,91 @@
-"""Draws docs/fit.png: ion images of the demo's tissue, beside a part of one pixel's fit."""
+"""Draws the manual's pictures: real spectra of each kind of instrument, fitted with no settings."""
 
 import argparse
 import io
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
-from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image
 
 import daskdeconv
-from daskdeconv.report.fits import COLOURS, describe_fit
-from daskdeconv.report.plots import IMAGE_COLOURS, colour_limits, draw_fit
-from daskdeconv.simulation.spectra import simulate_tissue
+from benchmarks.harness import as_cube, has_instruments, real_spectra
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.report.fits import Fit, describe_fit
+from daskdeconv.report.plots import draw_fit
+
+DOCS = Path(__file__).parents[1] / "docs"
+SETS = ("myoglobin", "peptide_image", "bacteria", "timstof", "orbitrap_peg", "fticr", "ion_trap", "tofsims", "seldi")
+HEADLINE = "myoglobin"
+HALF_WINDOW = 14  # in FWHM
+WEAK_SNR = 8  # twice the default threshold
+COLOURS = 32
 
 
-def draw(shape: tuple[int, int]) -> Figure:
-    tissue = simulate_tissue(shape=shape)
-    cube = xr.DataArray(tissue.intensity, {"mz": tissue.mz}, ("y", "x", "mz"))
+class Fitted(NamedTuple):
+    mz: np.ndarray
+    fit: Fit
+    snr: np.ndarray
+    half_window: np.ndarray  # in m/z, around each peak
+
+
+def fit_one(name: str) -> Fitted:
+    """The spectrum with the median total, under the settings that the whole set gives."""
+    mz, spectra = real_spectra(name)
+    cube = as_cube(mz, spectra)
     settings = daskdeconv.estimate(cube)
-    ions = daskdeconv.ion_images(cube, settings=settings).compute()
-    # The four neighbouring ions, and the region, that give the tallest peaks in the shortest stretch.
-    weakest = sliding_window_view(tissue.amounts, 4, axis=1).min(axis=-1)
-    merit = np.sqrt(weakest) / np.ptp(sliding_window_view(tissue.centres, 4), axis=1) ** 2
-    region, start = np.unravel_index(merit.argmax(), merit.shape)
-    shown = slice(start, start + 4)
-    spectrum = cube[tuple(np.argwhere(tissue.regions == region)[0])]
-    fit = describe_fit("", daskdeconv.deconvolve(spectrum, settings=settings).compute(), settings, spectrum.values)
-    low, high = tissue.ion_mz[shown][[0, -1]] + np.array([-3, 3]) * tissue.fwhm[int(tissue.centres[start])]
+    spectrum = cube[np.argsort(spectra.sum(axis=1))[len(spectra) // 2]]
+    result = daskdeconv.deconvolve(spectrum, settings=settings).compute()
+    fit = describe_fit(name, result, settings, spectrum.values)
+    snr = daskdeconv.peak_table(result).compute()["snr"].to_numpy()
+    return Fitted(mz, fit, snr, HALF_WINDOW * fwhm_at(settings, fit.peak_mz))
 
-    figure = Figure(figsize=(11, 3.9), dpi=130, layout="constrained")
-    left, right = figure.add_gridspec(1, 2, width_ratios=(2, 3))
-    axes = draw_fit(figure, right, fit, tissue.mz, (low, high))
-    axes.set_title("One pixel: baseline and overlapping peaks, fitted together", loc="left", fontsize=10)
-    axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(0.17, 1))
-    for cell, mz in zip(left.subgridspec(2, 2), tissue.ion_mz[shown], strict=True):
-        image, axes = ions.swap_dims(feature="mz").sel(mz=mz, method="nearest"), figure.add_subplot(cell)
-        axes.imshow(image, IMAGE_COLOURS, interpolation="nearest", clim=colour_limits(image.values, from_zero=True))
-        axes.set_title(f"m/z {image['mz'].item():.1f}", fontsize=10, color=COLOURS["text"])
-        axes.set_axis_off()
+
+def windows(fitted: Fitted) -> dict[str, tuple[float, float]]:
+    """By rule and not by eye: around the tallest peak, a weak one, and one midway between them on a log scale."""
+    peak_mz = fitted.fit.peak_mz
+    height = fitted.fit.peak_height
+    lows = np.maximum(peak_mz - fitted.half_window, fitted.mz[0])
+    highs = np.minimum(peak_mz + fitted.half_window, fitted.mz[-1])
+    tallest_near = [height[(peak_mz >= low) & (peak_mz <= high)].max() for low, high in zip(lows, highs, strict=True)]
+    leaders = np.flatnonzero(height == tallest_near)
+    strong = height.argmax()
+    weak = leaders[np.abs(fitted.snr[leaders] - WEAK_SNR).argmin()]
+    middling = leaders[np.abs(np.log(height[leaders] ** 2 / (height[strong] * height[weak]))).argmin()]
+    chosen = {"strong": strong, "middling": middling, "weak": weak}
+    return {title: (lows[peak], highs[peak]) for title, peak in chosen.items()}
+
+
+def draw(fitted: Fitted, *, with_whole: bool = False) -> Figure:
+    figure = Figure(figsize=(10, 4.6 if with_whole else 2.6), dpi=110, layout="constrained")
+    grid = figure.add_gridspec(1 + with_whole, 3)
+    if with_whole:
+        draw_fit(figure, grid[0, :], fitted.fit, fitted.mz, (fitted.mz[0], fitted.mz[-1]))
+    for column, (title, span) in enumerate(windows(fitted).items()):
+        axes = draw_fit(figure, grid[-1, column], fitted.fit, fitted.mz, span)
+        axes.set_title(title, loc="left", fontsize=10)
+        axes.locator_params(axis="x", nbins=4)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False, fontsize=8)
     return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format="png")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.open(drawn).convert("RGB").quantize(COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    print(f"{path.name} | {path.stat().st_size / 1000:.0f} kB", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="draw a tiny image, and do not save it")
-    quick = parser.parse_args().quick
-    drawn, small = io.BytesIO(), io.BytesIO()
-    draw((9, 12) if quick else (36, 48)).savefig(drawn, format="png")
-    Image.open(drawn).convert("RGB").quantize().save(small, "png", optimize=True)
-    if not quick:
-        (Path(__file__).parents[1] / "docs" / "fit.png").write_bytes(small.getvalue())
-    print(f"size of docs/fit.png | {small.tell() / 1000:.0f} kB | at most 150 kB")
+    parser.add_argument("sets", nargs="*", default=SETS, help="by default, those in the manual")
+    parser.add_argument("--folder", type=Path, default=DOCS / "pictures", help="where to save them")
+    given = parser.parse_args()
+    if has_instruments():
+        for name in given.sets:
+            save(draw(fit_one(name), with_whole=name == HEADLINE), given.folder / f"{name}.png")
 
 
 if __name__ == "__main__":

@@ -31,9 +31,9 @@ def ten_times_the_pixels(folder: Path, shape: tuple[int, int], channels: int) ->
     )
     sizes = f"{10 * np.prod(shape):,} pixels over {np.prod(shape):,}"
     megabytes = f"{large.peak_bytes / 1e6:.0f} MB over {small.peak_bytes / 1e6:.0f} MB"
-    print(f"peak memory, {sizes} | {large.peak_bytes / small.peak_bytes:.2f} ({megabytes}) | at most 1.3")
+    print(f"peak memory, {sizes} | {large.peak_bytes / small.peak_bytes:.2f} ({megabytes})")
     seconds = f"{large.seconds:.1f} s over {small.seconds:.1f} s"
-    print(f"time, {sizes} | {large.seconds / small.seconds:.1f} ({seconds}) | at most 11")
+    print(f"time, {sizes} | {large.seconds / small.seconds:.1f} ({seconds})")
 
 
 def lazy_cube(side: int, channels: int) -> xr.DataArray:
@@ -64,8 +64,8 @@ def start_of_a_huge_cube(target: Path, side: int, channels: int, watch_seconds: 
     with Client(n_workers=THREADS, threads_per_worker=1, **options), suppress(KeyboardInterrupt):
         daskdeconv.run(lazy_cube(side, channels), target, progress=False)
     size = f"{side**2:,} pixels by {channels:,} channels"
-    print(f"first block of a lazy cube of {size} | {f'{first_block:.1f} s' if first_block else 'never'} | at most 30 s")
-    print(f"peak memory of its client and scheduler | {peak / 1e9:.2f} GB | under 1 GB", flush=True)
+    print(f"first block of a lazy cube of {size} | {f'{first_block:.1f} s' if first_block else 'never'}")
+    print(f"peak memory of its client and scheduler | {peak / 1e9:.2f} GB", flush=True)
 
 
 def main() -> None:

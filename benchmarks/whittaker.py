@@ -14,7 +14,7 @@ LAM = 1e4
 def compare(measure: str, ours: Callable[[], object], peer: Callable[[], object], repeats: int) -> None:
     ours()  # compiles
     mine, theirs = np.median([(seconds_for(ours), seconds_for(peer)) for _ in range(repeats)], axis=0)
-    print(f"{measure} | {theirs / mine:.1f} times ({mine * 1e3:.3g} ms against {theirs * 1e3:.3g} ms) | at least 10")
+    print(f"{measure} | {theirs / mine:.1f} times ({mine * 1e3:.3g} ms against {theirs * 1e3:.3g} ms)")
 
 
 def main() -> None:
@@ -23,7 +23,7 @@ def main() -> None:
     listed = y.tolist()  # the peer's own input type
 
     gap = np.abs(whittaker(y, LAM) - WhittakerSmoother(LAM, 2, n).smooth(listed)).max()
-    print(f"whittaker, largest difference from whittaker-eilers | {gap:.1e} | at most 1e-8")
+    print(f"whittaker, largest difference from whittaker-eilers | {gap:.1e}")
     compare(
         f"whittaker at {n:,} points, speed over whittaker-eilers",
         lambda: whittaker(y, LAM),
