@@ -86,12 +86,13 @@ def counts(tally: Tally) -> tuple[str, int, str]:
 
 
 def isotopes() -> None:
-    row("set", "method", "isotopes found", "ghosts", "F1", "ratio error")
+    row("set", "method", "isotopes found", "ghosts", "F1", "ratio error", "peaks in all")
     for name in KNOWN:
         envelopes = read_envelopes(DATA)[name]
         for label, method in methods_for(name).items():
             [picked] = method(*real_spectra(name))
-            row(name, label, *counts(score_isotopes(envelopes, picked)), f"{ratio_error(envelopes, picked):.1%}")
+            error = f"{ratio_error(envelopes, picked):.1%}"
+            row(name, label, *counts(score_isotopes(envelopes, picked)), error, len(picked.mz))
 
 
 def neighbours() -> None:

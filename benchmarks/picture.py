@@ -1,11 +1,14 @@
-"""Draws the manual's pictures: real spectra of each kind of instrument, fitted with no settings."""
+"""Draws the manual's pictures: real spectra of each kind of instrument, with their fits."""
 
 import argparse
 import io
+import tempfile
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -16,54 +19,69 @@ from daskdeconv.report.fits import Fit, describe_fit
 from daskdeconv.report.plots import draw_fit
 
 DOCS = Path(__file__).parents[1] / "docs"
-SETS = ("myoglobin", "peptide_image", "bacteria", "timstof", "orbitrap_peg", "fticr", "ion_trap", "tofsims", "seldi")
-HEADLINE = "myoglobin"
-HALF_WINDOW = 14  # in FWHM
-WEAK_SNR = 8  # twice the default threshold
+SETS = {  # with the settings that are given
+    "myoglobin": {},
+    "peptide_image": {},
+    "bacteria": {},
+    "linear_peptides": {},
+    "timstof": {},
+    "orbitrap_peg": {},
+    "fticr": {},
+    "ion_trap": {"fwhm": 0.4, "shape": "gaussian", "zero_baseline": True},
+    "tofsims": {},
+    "seldi": {},
+}
+BEFORE = 9  # in FWHM
+AFTER = 27  # further, since isotopes follow
 COLOURS = 32
 
 
 class Fitted(NamedTuple):
     mz: np.ndarray
     fit: Fit
-    snr: np.ndarray
-    half_window: np.ndarray  # in m/z, around each peak
+    fwhm: np.ndarray  # the instrument's, at each peak
+
+
+def read_set(name: str) -> xr.DataArray:
+    """A single spectrum goes through a file, whose reader puts stripped zeros back as it would for a user."""
+    mz, spectra = real_spectra(name)
+    if len(spectra) > 1:
+        return as_cube(mz, spectra)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        np.savetxt(Path(folder, "spectrum.txt"), np.c_[mz, spectra[0]])
+        return daskdeconv.open_cube(folder).compute()
 
 
 def fit_one(name: str) -> Fitted:
-    """The spectrum with the median total, under the settings that the whole set gives."""
-    mz, spectra = real_spectra(name)
-    cube = as_cube(mz, spectra)
-    settings = daskdeconv.estimate(cube)
-    spectrum = cube[np.argsort(spectra.sum(axis=1))[len(spectra) // 2]]
+    """The spectrum at the ninth decile of the totals, which in an image is on the tissue."""
+    cube = read_set(name)
+    settings = daskdeconv.estimate(cube, **SETS.get(name, {}))
+    spectrum = cube[np.argsort(cube.values.sum(axis=1))[len(cube) * 9 // 10]]
     result = daskdeconv.deconvolve(spectrum, settings=settings).compute()
     fit = describe_fit(name, result, settings, spectrum.values)
-    snr = daskdeconv.peak_table(result).compute()["snr"].to_numpy()
-    return Fitted(mz, fit, snr, HALF_WINDOW * fwhm_at(settings, fit.peak_mz))
+    return Fitted(cube["mz"].values, fit, fwhm_at(settings, fit.peak_mz))
 
 
 def windows(fitted: Fitted) -> dict[str, tuple[float, float]]:
-    """By rule and not by eye: around the tallest peak, a weak one, and one midway between them on a log scale."""
+    """By rule and not by eye: the tallest peak, one at the lower quartile, and one midway on a log scale."""
     peak_mz = fitted.fit.peak_mz
     height = fitted.fit.peak_height
-    lows = np.maximum(peak_mz - fitted.half_window, fitted.mz[0])
-    highs = np.minimum(peak_mz + fitted.half_window, fitted.mz[-1])
+    lows = np.maximum(peak_mz - BEFORE * fitted.fwhm, fitted.mz[0])
+    highs = np.minimum(peak_mz + AFTER * fitted.fwhm, fitted.mz[-1])
     tallest_near = [height[(peak_mz >= low) & (peak_mz <= high)].max() for low, high in zip(lows, highs, strict=True)]
     leaders = np.flatnonzero(height == tallest_near)
     strong = height.argmax()
-    weak = leaders[np.abs(fitted.snr[leaders] - WEAK_SNR).argmin()]
+    weak = leaders[np.argsort(height[leaders])[len(leaders) // 4]]
     middling = leaders[np.abs(np.log(height[leaders] ** 2 / (height[strong] * height[weak]))).argmin()]
     chosen = {"strong": strong, "middling": middling, "weak": weak}
     return {title: (lows[peak], highs[peak]) for title, peak in chosen.items()}
 
 
-def draw(fitted: Fitted, *, with_whole: bool = False) -> Figure:
-    figure = Figure(figsize=(10, 4.6 if with_whole else 2.6), dpi=110, layout="constrained")
-    grid = figure.add_gridspec(1 + with_whole, 3)
-    if with_whole:
-        draw_fit(figure, grid[0, :], fitted.fit, fitted.mz, (fitted.mz[0], fitted.mz[-1]))
+def draw(fitted: Fitted) -> Figure:
+    figure = Figure(figsize=(10, 2.8), dpi=110, layout="constrained")
+    grid = figure.add_gridspec(1, 3)
     for column, (title, span) in enumerate(windows(fitted).items()):
-        axes = draw_fit(figure, grid[-1, column], fitted.fit, fitted.mz, span)
+        axes = draw_fit(figure, grid[column], fitted.fit, fitted.mz, span)
         axes.set_title(title, loc="left", fontsize=10)
         axes.locator_params(axis="x", nbins=4)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=4, frameon=False, fontsize=8)
@@ -85,7 +103,7 @@ def main() -> None:
     given = parser.parse_args()
     if has_instruments():
         for name in given.sets:
-            save(draw(fit_one(name), with_whole=name == HEADLINE), given.folder / f"{name}.png")
+            save(draw(fit_one(name)), given.folder / f"{name}.png")
 
 
 if __name__ == "__main__":
