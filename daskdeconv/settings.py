@@ -60,7 +60,10 @@ class Shape(Options):
     lorentzian: float = Field(default=0.0, ge=0, le=1, description="The pseudo-Voigt fraction, from 0 (Gaussian) to 1.")
     tail: float = Field(default=1.0, ge=0.1, le=10, description="The right half-width over the left, from 0.1 to 10.")
     decay: float = Field(
-        default=0.0, ge=0, le=5, description="The length of an exponential tail on the right, in FWHM, from 0 to 5."
+        default=0.0,
+        ge=0,
+        le=5,
+        description="The length of an exponential tail on the right, in core widths, from 0 to 5.",
     )
     decay_share: float = Field(
         default=1.0, gt=0, le=1, description="The share of the ions that the decay delays, above 0 and up to 1."

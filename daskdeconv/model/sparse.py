@@ -19,7 +19,7 @@ class Points(NamedTuple):
 
 def unmeasured_rows(spectra: Spectra) -> np.ndarray:
     if isinstance(spectra, np.ndarray):
-        return np.isnan(spectra).all(axis=1)
+        return np.asarray(np.isnan(spectra).all(axis=1))
     unmeasured = np.zeros(spectra.shape[0], bool)
     unmeasured[np.searchsorted(spectra.indptr, np.flatnonzero(np.isnan(spectra.data)), "right") - 1] = True
     return unmeasured

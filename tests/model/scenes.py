@@ -8,7 +8,14 @@ from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.simulation.scoring import Found, score_fits
 from tests.model.dense import FWHM_PER_SIGMA, gaussians
 
-EXACT = {"width_scatter": 0, "tail_scatter": 0, "shape_error": 0.001, "shot_noise": 0, "noise_colour": 1, "zero_baseline": False}
+EXACT = {
+    "width_scatter": 0,
+    "tail_scatter": 0,
+    "shape_error": 0.001,
+    "shot_noise": 0,
+    "noise_colour": 1,
+    "zero_baseline": False,
+}
 
 
 def peaks(channels, apexes, heights, sigma):

@@ -1,7 +1,6 @@
 """What the fit on bins shares between all pixels, built once per process."""
 
 import threading
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings
 
 _LOCK = threading.Lock()
+_LAST: dict[Settings, "BinnedAxis"] = {}
 
 
 class BinnedAxis(NamedTuple):
@@ -31,27 +31,25 @@ def _suppleness(bins: Bins, mu: float, settings: Settings) -> Suppleness:
     """`mu` holds where peaks have their median width in channels. The baseline is stiffer where they are wider."""
     width = bins.per_fwhm * bins.size
     wander = (np.median(width[bins.of_channel]) / width) ** (2 * settings.order) / mu
-    if settings.zero_baseline:
-        return Suppleness(wander, 0, False)
     return Suppleness(wander, settings.order, settings.boundary != "free")
 
 
-@lru_cache(2)
-def _cached(axis: bytes, settings: Settings) -> BinnedAxis:
+def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
     if settings.mu is None or settings.shape is None:
         raise InputError("These settings are not resolved. Pass them through estimate first.")
-    mz = np.frombuffer(axis).copy()
     bins = make_bins(mz, fwhm_at(settings, mz), channel_spacing(mz))
-    return BinnedAxis(
-        mz,
-        np.arange(float(len(mz))),
-        np.zeros(len(mz)),
-        bins,
-        _suppleness(bins, settings.mu, settings),
-        make_templates(settings.shape),
-    )
+    sharp = np.zeros(len(mz))
+    templates = make_templates(settings.shape)
+    if settings.zero_baseline:  # zeros that are never written take no memory
+        return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False), templates)
+    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, _suppleness(bins, settings.mu, settings), templates)
 
 
 def binned_axis(mz: np.ndarray, settings: Settings) -> BinnedAxis:
+    """Only the last is kept, since a long axis takes 100 bytes for each channel."""
+    matrices = matrix_settings(settings)
     with _LOCK:
-        return _cached(np.asarray(mz, np.float64).tobytes(), matrix_settings(settings))
+        if matrices not in _LAST or not np.array_equal(_LAST[matrices].mz, mz):
+            _LAST.clear()
+            _LAST[matrices] = _make(np.array(mz, np.float64), matrices)
+        return _LAST[matrices]

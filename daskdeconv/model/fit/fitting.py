@@ -13,7 +13,6 @@ from daskdeconv.model.fit.binned import BinnedAxis, binned_axis
 from daskdeconv.model.fit.islands import solve_islands
 from daskdeconv.model.fit.on_channels import heights_batch, solve_as_published, sparse_heights_batch
 from daskdeconv.model.fit.solver import Solution, solve_batch, unsolved
-from daskdeconv.model.limits import channel_spacing
 from daskdeconv.model.operators.columns import channels_below, make_columns
 from daskdeconv.model.operators.gram import make_gram
 from daskdeconv.model.operators.problem import problem_for
@@ -155,7 +154,8 @@ def most_peaks(mz: np.ndarray, settings: Settings) -> int:
     """The largest number of peaks that the fit of one spectrum can return."""
     if not _is_refined(settings):
         return len(mz)
-    widths = np.minimum(channel_spacing(mz) / fwhm_at(settings, mz), 1).sum()
+    bins = binned_axis(mz, settings).bins
+    widths = np.minimum(1 / bins.per_fwhm, 1).sum()
     return min(len(mz), int(widths) + _SPARE_PEAKS)
 
 

@@ -51,28 +51,40 @@ def cut_off_level(values: np.ndarray) -> float:
 def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The bins around each island whose sum of squares, which no peak can gain more than, reaches the threshold."""
     least = 1.0 if rules.lambda1 >= 0 else rules.snr**2
-    chosen = [0][:0]
-    first = last = -1
-    evidence = 0.0
-    shore = 0
-    for point in range(len(values) + 1):
-        if point < len(values) and not values[point] > SPECK * level:
-            continue
-        here = bins.of_channel[channels[point]] if point < len(values) else 2**62
-        if here - last > shore or first < 0:
-            if evidence >= least:
-                begin = max(first - shore, chosen[-1] + 1 if len(chosen) else 0)
-                for t in range(begin, min(last + shore + 1, len(bins.size))):
-                    chosen.append(t)
-            if point == len(values):
-                break
-            first = here
-            evidence = 0.0
-            shore = int(_SHORE * bins.per_fwhm[here]) + 1
+    places = np.empty(len(values), np.int64)
+    evidence = np.empty(len(values))
+    count = 0
+    for point in range(len(values)):  # in a loop of their own, the reads from all over the axis overlap
         ratio = values[point] / level
-        evidence += ratio**2 / effective_variance(rules.noise_colour**2, rules.shot_noise * ratio)
-        last = here
-    return np.array(chosen)
+        places[count] = bins.of_channel[channels[point]]
+        evidence[count] = ratio
+        count += ratio > SPECK
+    for point in range(count):
+        ratio = evidence[point]
+        evidence[point] = ratio**2 / effective_variance(rules.noise_colour**2, rules.shot_noise * ratio)
+
+    ranges = np.empty((count, 2), np.int64)
+    islands = size = stop = end = 0
+    while end < count:
+        first = places[end]
+        shore = int(_SHORE * bins.per_fwhm[first]) + 1
+        total = evidence[end]
+        end += 1
+        while end < count and places[end] - places[end - 1] <= shore:
+            total += evidence[end]
+            end += 1
+        if total >= least:
+            ranges[islands, 0] = start = max(first - shore, stop)
+            ranges[islands, 1] = stop = max(min(places[end - 1] + shore + 1, len(bins.size)), start)
+            size += stop - start
+            islands += 1
+    chosen = np.empty(size, np.int64)
+    size = 0
+    for island in range(islands):
+        for t in range(ranges[island, 0], ranges[island, 1]):
+            chosen[size] = t
+            size += 1
+    return chosen
 
 
 @kernel

@@ -87,9 +87,10 @@ def _unless_pairs(learned: Settings, spectra: Spectra, mz: np.ndarray, start: Se
     halves = np.array(start.fwhm) * (1, _HALF_OF_A_PAIR)
     if excess < by_chance or np.median(np.interp(mz, *halves.T) / limits.channel_spacing(mz)) < 2 * _MIN_FWHM:
         return learned
-    narrower = learn(spectra, mz, with_changes(start, fwhm=halves), unknown)
+    exact: dict[str, Any] = {"shape_error": 0.0} if "shape_error" in unknown else {}
+    narrower = learn(spectra, mz, with_changes(start, fwhm=halves, **exact), unknown)
     left, narrower_count = _unexplained(spectra, mz, narrower)
-    return narrower if left < by_chance and narrower_count <= 2 * count else learned
+    return narrower if left < by_chance and narrower_count <= 2.5 * count else learned
 
 
 def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:

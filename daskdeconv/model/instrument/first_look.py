@@ -10,6 +10,7 @@ from daskdeconv.model.peaks.noise import LEVEL_WINDOW
 from daskdeconv.model.peaks.spread import local_spread
 
 MANY_ZEROS = 0.3  # the share of a spectrum from which its noise shows in its least values, not in its differences
+BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
 _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
 _BEYOND_CHANCE = 11.0  # which one peak must reach, since correlated noise gets further
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
@@ -79,7 +80,7 @@ def _merged(narrow: Prominent, wide: Prominent) -> Prominent:
 def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     """The clear peaks of one spectrum with no missing value, on means of 1, 2, 4 and more channels."""
     among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
-    level = 0.75 * cut_off_level(y)
+    level = BELOW_CUT_OFF * cut_off_level(y)
     ion = single_ions(y)[0] if among_zeros else 0.0
     found = joined([])
     least_width = 0.0

@@ -12,10 +12,11 @@ from scipy.sparse import csr_array
 from daskdeconv.model.fit.binned import binned_axis
 from daskdeconv.model.fit.fitting import solve_spectra
 from daskdeconv.model.fit.solver import Solution
+from daskdeconv.model.instrument.first_look import BELOW_CUT_OFF
 from daskdeconv.model.instrument.mean_shape import mean_shape
 from daskdeconv.model.instrument.noise_growth import noise_growth
 from daskdeconv.model.instrument.residuals import EDGES, Surroundings, surroundings
-from daskdeconv.model.instrument.robust import excess_scatter, rounded
+from daskdeconv.model.instrument.robust import excess_scatter, rounded, weighted_median
 from daskdeconv.model.instrument.sample import channels_between, values_at, without_voids
 from daskdeconv.model.instrument.single_ions import single_ions
 from daskdeconv.model.instrument.width_curve import precision_weights, width_knots
@@ -66,8 +67,10 @@ def _without_prior(values: np.ndarray, variances: np.ndarray, scatter: float | N
 
 
 def _scatter(deviations: np.ndarray, variances: np.ndarray, least: float) -> float:
-    """It takes several peaks to show a scatter, or to show that there is none."""
-    measured = excess_scatter(deviations, variances, precision_weights(variances))
+    """From the lower half, since a neighbour only makes a peak seem wider or more tailing. It takes several peaks."""
+    weights = precision_weights(variances)
+    middle = weighted_median(deviations, weights)
+    measured = excess_scatter(deviations - middle, variances, weights * (deviations <= middle))
     trust = len(deviations) ** 2 / (len(deviations) ** 2 + 10**2)
     return rounded(np.clip(trust * measured + (1 - trust) * 2 * least, least, 1))
 
@@ -123,7 +126,9 @@ def _noise_of_single_ions(spectra: Spectra, mz: np.ndarray, settings: Settings) 
     sizes = areas / np.maximum([solution.level for solution in solutions], 1e-300)
     noise = {"shot_noise": rounded(np.median(sizes))}
     if settings.zero_baseline:
-        noise["noise_colour"] = rounded(max(np.median(sizes * np.sqrt(counts / len(mz))), 1))
+        noise["noise_colour"] = rounded(
+            max(np.median(sizes * np.sqrt(counts / len(mz))), BELOW_CUT_OFF if areas.any() else 1)
+        )
     return noise
 
 

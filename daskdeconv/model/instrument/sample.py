@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from daskdeconv.model.fit.islands import SPECK
 from daskdeconv.model.instrument.first_look import MANY_ZEROS, Prominent, joined, prominent_peaks
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.model.sparse import Spectra, as_dense, points_of, unmeasured_rows
@@ -13,15 +14,24 @@ _ENOUGH_SNR = 20.0
 _LONGEST_ISLAND = 20.0  # in FWHM. A longer stretch without zeros stands on a baseline.
 
 
+def _specks(values: np.ndarray) -> np.ndarray:
+    magnitudes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
+    return np.abs(values) < SPECK * magnitudes.sum() / max(np.count_nonzero(magnitudes), 1)
+
+
 def usable(spectra: Spectra) -> Spectra:
     """The valid spectra as float64, and compressed if they are mostly zeros, however they came."""
     if isinstance(spectra, csr_array):
         spectra = spectra[np.flatnonzero(~unmeasured_rows(spectra))].astype(np.float64)
         spectra.eliminate_zeros()
+        spectra.data[_specks(spectra.data)] = 0
+        spectra.eliminate_zeros()
         if spectra.nnz < (1 - MANY_ZEROS) * np.prod(spectra.shape) and np.all(abs(spectra.data) <= MAX_INTENSITY):
             return spectra
     dense = np.asarray(as_dense(spectra), np.float64)
     dense = dense[(np.isnan(dense).mean(axis=1) <= MAX_MISSING) & ~(np.abs(dense) > MAX_INTENSITY).any(axis=1)]
+    if np.sum(dense == 0) > MANY_ZEROS / 3 * dense.size:
+        dense[_specks(dense)] = 0
     return csr_array(np.nan_to_num(dense)) if np.count_nonzero(dense) < (1 - MANY_ZEROS) * dense.size else dense
 
 

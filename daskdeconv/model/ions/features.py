@@ -14,19 +14,20 @@ from daskdeconv.errors import InputError
 from daskdeconv.model import limits
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.instrument.estimation import relearned
+from daskdeconv.model.preprocessing.filters import peak_filter
 from daskdeconv.model.result import PeakList, Status
-from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.model.shapes import fwhm_at, render_peaks, shape_values
 from daskdeconv.model.sparse import Spectra
-from daskdeconv.settings import Settings, with_changes
+from daskdeconv.settings import Settings, Shape, with_changes
 
 _BATCH_VALUES = 2_000_000
 _CLEAR = 1.5  # times snr: the threshold of a peak that noise practically never makes
 _NOISE_ERROR = 1.2  # by which a pixel's noise may be underestimated
 _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
-_AT_ENDS = 0.05  # the share of pixels in which an end of the baseline may pass for a peak
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
-_SUPPLE = 0.6  # the reach of the mean's baseline, over that of a pixel's
-_BROADEST = 6.0  # times the instrument's width: a broader peak of the mean is baseline
+_SUPPLE = 0.6  # the reach of the baseline in the search, over the default
+_BROAD = 4.5  # times the usual width: a broader peak of the mean is baseline
+_OWN_SHARE = 0.3  # of a peak's height, that must show. An equal neighbour one width away hides about half.
 _APART = 0.75  # in FWHM: the least distance of a rare ion from any other
 
 
@@ -53,12 +54,13 @@ def survey(spectra: Spectra, mz: np.ndarray, settings: Settings) -> Survey:
     totals = Survey(*np.zeros((len(Survey._fields), len(mz))))
     pixels = spectra.shape[0]
     size = max(1, _BATCH_VALUES // len(mz) if isinstance(spectra, np.ndarray) else pixels)
-    searching = _for_searching(settings)
+    searching = _for_searching(settings, mz)
     for first in range(0, pixels, size):
         rows = spectra[first : first + size]
         fits = fit_spectra(rows, mz, searching)
         solved = fits.status == Status.SOLVED
-        peaks = fits.peaks.only(solved[fits.peaks.pixel])
+        is_narrow = fits.peaks.fwhm < _BROAD / 2 * fwhm_at(settings, fits.peaks.mz)
+        peaks = fits.peaks.only(solved[fits.peaks.pixel] & is_narrow)
         totals.pixels[:] += solved.sum()
         totals.intensity[:] += _measured_sum(rows, fits.baseline, solved)
         totals.noise[:] += fits.noise[solved].sum(dtype=np.float64)
@@ -68,63 +70,87 @@ def survey(spectra: Spectra, mz: np.ndarray, settings: Settings) -> Survey:
     return totals
 
 
-def _for_searching(settings: Settings) -> Settings:
-    return with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
+def _for_searching(settings: Settings, mz: np.ndarray) -> Settings:
+    """With a supple baseline, since a bend that all pixels share would add up to a feature."""
+    mu = limits.default_mu(mz, _SUPPLE * fwhm_at(settings, mz), 2)
+    return with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0, order=2, boundary="free", mu=mu)
 
 
-def _spaced(apexes: np.ndarray, distances: np.ndarray, taken: list[float]) -> list[int]:
-    """Add each apex in turn to the sorted `taken`, if it keeps its distance from them all. Return which were added."""
-    added = []
-    for index, (apex, distance) in enumerate(zip(apexes, distances, strict=True)):
+def _add_spaced(apexes: np.ndarray, distances: np.ndarray, taken: list[float]) -> None:
+    """Add each apex in turn to the sorted `taken`, if it keeps its distance from them all."""
+    for apex, distance in zip(apexes, distances, strict=True):
         if bisect(taken, apex - distance) == bisect(taken, apex + distance):
             insort(taken, apex)
-            added.append(index)
-    return added
 
 
-def _at_ends(apexes: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray:
-    return np.minimum(apexes - mz[0], mz[-1] - apexes) < fwhm_at(settings, apexes)
+def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray:
+    """Which peaks rise above a parabola through their surroundings, at least once others that do are taken out.
+
+    The top of a broad hump does not, though in so little noise the fit may take it for a peak or a row of them.
+    """
+    usual = fwhm_at(settings, peaks.mz)
+    sharpness = peak_filter(mz, peaks.mz, np.minimum(peaks.fwhm, _BROAD / 2 * usual), degree=2)
+    row, channel = sharpness.tocoo().coords
+    own_shape = shape_values(settings.shape or Shape(), (mz[channel] - peaks.mz[row]) / peaks.fwhm[row])
+    own = np.maximum(np.bincount(row, sharpness.tocoo().data * own_shape, len(peaks.mz)), 1e-6)
+    needed = peaks.height * (_OWN_SHARE + 1 / peaks.snr)
+    taken = np.zeros(len(own))
+    for _ in range(4):
+        apparent = (
+            taken + sharpness @ (mean - render_peaks(settings, mz, peaks.mz, taken, peaks.fwhm, peaks.tail)) / own
+        )
+        is_confirmed = apparent > 2 * needed
+        taken = np.where(
+            is_confirmed, peaks.height, np.where(apparent >= needed, np.minimum(apparent, peaks.height), 0)
+        )
+    return (taken > 0) & (peaks.fwhm < _BROAD * usual)
 
 
-def _peaks_of_mean(totals: Survey, mz: np.ndarray, settings: Settings) -> PeakList:
+def _peaks_of_mean(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """A mean is a spectrum with habits of its own: less noise and, if the masses drift, wider peaks."""
     pixels = totals.pixels[0]
     mean = (totals.intensity / pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
-    searching = _for_searching(settings)
+    searching = _for_searching(settings, mz)
     if pixels > 1:
-        # So little noise shows every bend that the baseline does not follow.
-        supple = limits.default_mu(mz, _SUPPLE * fwhm_at(settings, mz), settings.order)
-        searching = relearned(with_changes(searching, mu=supple), mean, mz)
+        searching = relearned(searching, mean, mz)
     peaks = fit_spectra(mean, mz, searching).peaks
-    shows = peaks.height >= max(_LEAST_HEIGHT * totals.noise[0], settings.min_height) / pixels
-    return peaks.only(shows & (peaks.fwhm < _BROADEST * fwhm_at(searching, peaks.mz)))
+    peaks = peaks.only(peaks.height >= max(_LEAST_HEIGHT * totals.noise[0], settings.min_height) / pixels)
+    if searching.zero_baseline or not len(peaks.mz):
+        return peaks.mz
+    return peaks.mz[_stand_out(peaks, mean[0], mz, searching)]
 
 
 def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """The places where the peaks of single pixels gather, the most crowded first."""
-    fwhm = fwhm_at(settings, mz)
-    reach = np.maximum(fwhm / 3, 1.01 * np.gradient(mz))
+    channels = np.flatnonzero(totals.peaks)
+    places = mz[channels]
+    fwhm = fwhm_at(settings, places)
+    spacing = (mz[np.minimum(channels + 1, len(mz) - 1)] - mz[np.maximum(channels - 1, 0)]) / 2
+    reach = np.maximum(fwhm / 3, 1.01 * spacing)
 
-    def around(values: np.ndarray, centres: np.ndarray = mz) -> np.ndarray:
+    def around(values: np.ndarray, centres: np.ndarray = places) -> np.ndarray:
         sums = np.r_[0, np.cumsum(values)]
-        return sums[np.searchsorted(mz, centres + reach, "right")] - sums[np.searchsorted(mz, centres - reach)]
+        return sums[np.searchsorted(places, centres + reach, "right")] - sums[np.searchsorted(places, centres - reach)]
 
+    peaks = totals.peaks[channels]
     away = 2 * reach * np.r_[-7:0, 1:8][:, np.newaxis]
-    beside = np.where((mz[0] < mz + away) & (mz + away < mz[-1]), mz + away, mz - away)
+    beside = np.where((mz[0] < places + away) & (places + away < mz[-1]), places + away, places - away)
     # Where the noise is underestimated, or the model fits badly, false peaks abound. The surroundings show that.
-    nearby = np.median([around(totals.peaks, place) for place in beside], axis=0)
-    chance = np.ones(len(mz))
-    for peaks, snr, share in (totals.peaks, settings.snr, 3), (totals.clear_peaks, _CLEAR * settings.snr, 0.1):
-        rate = np.where(_at_ends(mz, mz, settings), _AT_ENDS, 2 * ndtr(-snr / _NOISE_ERROR))
-        counts = around(peaks)
-        expected = rate * totals.pixels + share * nearby
-        chance = np.minimum(chance, np.where(counts > 1, pdtrc(np.maximum(counts - 1, 0), expected), 1))
-    counts = around(totals.peaks)
-    summit = (counts >= around(totals.peaks, mz - reach)) & (counts >= around(totals.peaks, mz + reach))
-    at = np.flatnonzero((chance < _CHANCE) & summit)
-    at = at[np.argsort(-counts[at], kind="stable")]
-    at = at[_spaced(mz[at], _APART * fwhm[at], [])]
-    apexes = around(totals.peaks * mz + totals.offsets)[at] / counts[at]
+    nearby = np.median([around(peaks, centres) for centres in beside], axis=0)
+
+    def chance_of(counted: np.ndarray, snr: float, share_of_nearby: float) -> np.ndarray:
+        counts = around(counted)
+        expected = 2 * ndtr(-snr / _NOISE_ERROR) * totals.pixels[0] + share_of_nearby * nearby
+        return np.where(counts > 1, pdtrc(np.maximum(counts - 1, 0), expected), 1)
+
+    chance = np.minimum(
+        chance_of(peaks, settings.snr, 3), chance_of(totals.clear_peaks[channels], _CLEAR * settings.snr, 0.1)
+    )
+    counts = around(peaks)
+    is_top = (counts >= around(peaks, places - reach)) & (counts >= around(peaks, places + reach))
+    chosen = np.flatnonzero((chance < _CHANCE) & is_top)
+    chosen = chosen[np.argsort(-counts[chosen], kind="stable")]
+    apexes = around(peaks * places + totals.offsets[channels])[chosen] / counts[chosen]
     return np.clip(apexes, mz[0], mz[-1])
 
 
@@ -132,7 +158,7 @@ def choose_features(totals: Survey, mz: np.ndarray, settings: Settings) -> np.nd
     """The rising m/z of the ions, from the survey of a whole image with the same resolved settings."""
     if not totals.pixels.any():
         raise InputError("No pixel could be fitted, so there are no features to find. Check the source.")
-    features = _peaks_of_mean(totals, mz, settings).mz.tolist()
+    features = _peaks_of_mean(totals, mz, settings).tolist()
     rare = _rare_ions(totals, mz, settings)
-    _spaced(rare, _APART * fwhm_at(settings, rare), features)
+    _add_spaced(rare, _APART * fwhm_at(settings, rare), features)
     return np.array(features)

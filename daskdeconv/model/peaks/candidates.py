@@ -4,7 +4,7 @@ import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.peaks.bins import Bins
-from daskdeconv.model.peaks.noise import Noise, variance_at
+from daskdeconv.model.peaks.noise import Noise, effective_variance, variance_at
 from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
 from daskdeconv.model.peaks.templates import PEAK
 
@@ -58,7 +58,11 @@ def _tops(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray) -> np.nd
     for t in range(n):
         if response[t] > least * floor[t] and response[t] >= response[min(t + 1, n - 1)]:
             share = _BESIDE_A_PEAK if noise.signal[t] > floor[t] else _IN_THE_OPEN
-            needed = (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance_at(noise, t)
+            own_shot = (
+                noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3
+            )  # a bound, well below the test's
+            variance = effective_variance(variance_at(noise, t), own_shot)
+            needed = (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance
             tops[count] = t
             count += (t == 0 or response[t] > response[t - 1]) and response[t] ** 2 > needed
     return tops[:count]

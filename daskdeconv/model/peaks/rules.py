@@ -10,7 +10,7 @@ CLOSEST = 0.5  # in FWHM. Two peaks that are any closer would be one peak of ano
 RIGID = 1e-9  # the scatter that stands for none
 LEAST_WIDTH_SCATTER = 0.015  # the error of a learned width curve
 _CAUTION = 3.0
-_CAUTION_IN_LEARNING = 10.0  # since ghosts would hide the very misfit that is to be measured
+_CAUTION_IN_LEARNING = 6.0  # since ghosts would hide the very misfit that is to be measured
 _LENIENCY = 0.75
 
 

@@ -29,9 +29,10 @@ from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER, RIGID, Rules, resc
 from daskdeconv.model.peaks.sweep import select_peaks
 from daskdeconv.model.peaks.templates import PEAK, Templates, peak_columns, support
 
-_ROUNDS = 3
+_ROUNDS = 3  # one fewer with no baseline to settle
 _SHORT = 600  # in bins. A few peaks may cover so short a spectrum. Its baseline settles slowly, and it is quick anyway.
 _NOISE_ABOUNDS = 2.5  # the snr below which so much noise would pass that the baseline sinks under it
+_SUNK = 0.75  # of its height, and of the threshold
 _LEAST_COLOUR = 0.85  # noise that seems weaker still is sparse, as counts and rounded values are, and has a long tail
 _CORE_HALVINGS = 3  # down to an eighth of its height, a peak keeps its bins in the last fit
 
@@ -114,6 +115,7 @@ def _fit_jointly(
     weights: np.ndarray,
     columns: Columns,
     peaks: np.ndarray,
+    snr: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Stage two: give `peaks` their optimal heights. Returns places, the baseline there, and the KKT residual."""
     cores = np.empty((len(peaks), 2), np.int64)
@@ -124,9 +126,13 @@ def _fit_jointly(
     condensed = condense_columns(cells, weights, columns)
     filter = make_filter(cells.walk, cells.weights)
     heights, _, violation = stage_two(filter, cells.y, condensed, make_gram(filter, condensed))
-    for j in range(len(peaks)):
-        peaks[j]["height"] = heights[j]
     record_snr(noise, bins, columns, peaks, suppleness.order > 0)
+    for j in range(len(peaks)):
+        kept = heights[j] / peaks[j]["height"]
+        peaks[j]["height"] = heights[j]
+        peaks[j]["snr"] *= kept
+        # A peak that only a low baseline held up would fail the test now.
+        peaks[j]["has_sunk"] = kept < _SUNK and peaks[j]["snr"] < _SUNK * snr
     baseline = _baseline_of(spectrum, cells, without_peaks(cells.y, condensed, heights))
     return cells.place, baseline, violation
 
@@ -138,7 +144,7 @@ def _high_enough(peaks: np.ndarray, least: float) -> tuple[np.ndarray, bool]:
     for j in range(len(peaks)):
         peaks[count] = peaks[j]
         positive += peaks[j]["height"] > 0
-        count += peaks[j]["height"] >= max(least, 1e-300)
+        count += peaks[j]["height"] >= max(least, 1e-300) and not peaks[j]["has_sunk"]
     return peaks[:count], count == positive
 
 
@@ -171,7 +177,7 @@ def find_peaks(templates: Templates, bins: Bins, suppleness: Suppleness, rules: 
     n = len(spectrum.y)
     has_baseline = suppleness.order > 0
     is_short = has_baseline and n < _SHORT
-    rounds = 2 * _ROUNDS if is_short else _ROUNDS
+    rounds = 2 * _ROUNDS if is_short else _ROUNDS - (not has_baseline)
     noise, least_floor = _first_noise(bins, rules, spectrum.level)
     rest = np.empty(n)
     scratch = np.empty(n)  # the weights, then the baseline, then the filtered residual
@@ -184,7 +190,7 @@ def find_peaks(templates: Templates, bins: Bins, suppleness: Suppleness, rules: 
         _weigh(bins, noise, scratch)
         if number == rounds:
             places, baseline, violation = _fit_jointly(
-                templates, bins, suppleness, spectrum, noise, scratch, columns, peaks
+                templates, bins, suppleness, spectrum, noise, scratch, columns, peaks, rules.snr * (rules.lambda1 < 0)
             )
             peaks, is_optimal = _high_enough(peaks, rules.min_height)
             if is_optimal:

@@ -15,7 +15,7 @@ from daskdeconv.model.peaks.group import (
     prior_cost,
     record_errors,
 )
-from daskdeconv.model.peaks.moves import merge, overlap, split, without
+from daskdeconv.model.peaks.moves import merge, overlap, split, straighten, without
 from daskdeconv.model.peaks.noise import effective_variance
 from daskdeconv.model.peaks.rules import RIGID, Rules, with_scatter
 from daskdeconv.model.peaks.templates import Peak, Templates, nearest_bin
@@ -86,7 +86,7 @@ def _surcharge(peaks: np.ndarray, cost: float, bins: int, rules: Rules) -> float
     total = 0.0
     for j in range(len(peaks)):
         if peaks[j]["stretch"] > _HUMP:
-            is_cluster = cost - prior_cost(peaks, rules) > bins + 3 * np.sqrt(2 * bins)
+            is_cluster = cost - prior_cost(peaks, rules) > bins - 4 * len(peaks) + 2.5 * np.sqrt(2 * bins)
             for other in range(len(peaks)):
                 is_cluster |= other != j and overlap(peaks, j, other) < _ON_A_HUMP
             total += is_cluster * _CLUSTER_PRICE * rules.snr**2 * (np.exp(peaks[j]["stretch"]) - 1)
@@ -110,6 +110,7 @@ def settle(
     cost = to_beat = np.inf
     kept = whole = parts = 0  # a bit for each peak that has passed the test, and for each that is no cluster
     may_merge = False
+    may_straighten = rules.width_scatter > RIGID
     for _ in range(6 * MAX_PEAKS):
         trial_cost = fit_group(templates, window, trial[:size], rules, work, to_beat)
         trial_cost += _surcharge(trial[:size], trial_cost, len(window.mz), rules)
@@ -138,6 +139,12 @@ def settle(
             kept |= 1 << weakest
             size = count - 1
             to_beat = cost + price
+            continue
+        size = count
+        if may_straighten and straighten(peaks, trial, rules.width_scatter):
+            may_straighten = False
+            to_beat = cost
+            fit_group(templates, window, trial[:size], with_scatter(rules, RIGID), work, np.inf)
             continue
         size = merge(peaks, trial) if may_merge else count
         may_merge = False

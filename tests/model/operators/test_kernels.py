@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from daskdeconv import Shape
-from daskdeconv.model.peaks.spread import local_spread, trimmed_spread
 from daskdeconv.model.operators.baseline import Walk, even_walk, make_filter, smooth, subtract_baseline
 from daskdeconv.model.operators.columns import (
     channels_below,
@@ -14,10 +13,10 @@ from daskdeconv.model.operators.columns import (
     make_columns,
     make_grid,
     make_tiles,
-    without_peaks,
 )
 from daskdeconv.model.operators.gram import entry, make_gram, solve
 from daskdeconv.model.operators.reductions import largest
+from daskdeconv.model.peaks.spread import local_spread, trimmed_spread
 from daskdeconv.model.shapes import shape_values
 from tests.model.dense import Baseline, gaussians
 
