@@ -54,3 +54,31 @@ def test_a_pipeline_of_format_1_loads():
         steps.Deconvolve(fwhm=[(1000, 1), (1040, 1.5)], shape="lorentzian=0.3,tail=1.6", snr=5, boundary=(1, 2)),
         steps.IonImages(),
     )
+
+
+@pytest.fixture
+def stores_2(tmp_path):
+    with zipfile.ZipFile(RELEASES / "stores-2.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", ["result", "no-cubes"])
+def test_a_result_of_format_2_gives_its_table_ions_exports_and_report(stores_2, name):
+    store = stores_2 / f"{name}.zarr"
+    table = daskdeconv.peak_table(xr.open_zarr(store)).compute()
+    np.testing.assert_allclose(
+        table[["mz", "height", "fwhm"]], [[1010, 40, 0.4], [1011, 22, 0.4], [1025, 80, 0.4]] * 5, atol=0.5
+    )
+    assert table["area_error"].between(0, 0.5).all()
+    np.testing.assert_allclose(xr.open_zarr(store, group="ions")["height"][1], [[40, 22, 80]] * 3, atol=0.5)
+    daskdeconv.export(store, stores_2 / "peaks.csv")
+    assert len((stores_2 / "peaks.csv").read_text().splitlines()) == 16
+    assert "1025" in Path(daskdeconv.write_report(store)).read_text("utf-8")
+
+
+def test_the_compounds_the_centroids_and_the_cube_of_format_2_open(stores_2):
+    np.testing.assert_allclose(xr.open_zarr(stores_2 / "result.zarr", group="compounds")["mz"], [1010, 1025], atol=0.01)
+    table = daskdeconv.peak_table(xr.open_zarr(stores_2 / "centroids.zarr")).compute()
+    np.testing.assert_allclose(table[["mz", "height"]], [[1010, 40], [1025, 80]] * 6, atol=0.01)
+    assert daskdeconv.open_cube(stores_2 / "cube.zarr")[1].idxmax("mz").round().values.tolist() == [1025] * 3
