@@ -1,7 +1,6 @@
 """Real spectra with known chemistry: daskdeconv with no settings, beside MALDIquant, OpenMS and a scipy chain."""
 
 import argparse
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import product
@@ -144,15 +143,18 @@ def time() -> None:
     def show(name: str, seconds: float, ratios: dict[str, float]) -> None:
         row(name, f"{seconds * 1e3:.1f} ms", *(f"{ratio:.2f} of {peer}" for peer, ratio in ratios.items()))
 
+    def show_range(name: str, of_sets: list[dict[str, float]]) -> None:
+        by_peer = {peer: [ratios[peer] for ratios in of_sets] for peer in of_sets[0]}
+        row(name, *(f"{min(each):.2f} to {max(each):.2f} of {peer}" for peer, each in by_peer.items()))
+
     row("set", "time for a spectrum", "as a ratio to each peer's")
+    measured = {}
     for kind, names in TIMED.items():
-        of_kind = defaultdict(list)
         for name in names:
-            seconds, ratios = time_dense(name)
-            show(name, seconds, ratios)
-            for peer, ratio in ratios.items():
-                of_kind[peer].append(ratio)
-        row(f"all {kind}", *(f"{min(each):.2f} to {max(each):.2f} of {peer}" for peer, each in of_kind.items()))
+            seconds, measured[name] = time_dense(name)
+            show(name, seconds, measured[name])
+        show_range(f"all {kind}", [measured[name] for name in names])
+    show_range("all dense", list(measured.values()))
     show("timstof", *time_sparse("timstof"))
 
 
