@@ -9,7 +9,7 @@ from daskdeconv.model.instrument.single_ions import single_ions
 from daskdeconv.model.peaks.noise import LEVEL_WINDOW
 from daskdeconv.model.peaks.spread import local_spread
 
-MANY_ZEROS = 0.3  # the share of a spectrum from which its noise shows in its least values, not in its differences
+MANY_ZEROS = 0.2  # the share of a spectrum from which its noise shows in its least values, not in its differences
 BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
 _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
 _BEYOND_CHANCE = 11.0  # which one peak must reach, since correlated noise gets further

@@ -18,7 +18,7 @@ from daskdeconv.model.instrument.noise_growth import noise_growth
 from daskdeconv.model.instrument.residuals import EDGES, Surroundings, surroundings
 from daskdeconv.model.instrument.robust import excess_scatter, rounded, weighted_median
 from daskdeconv.model.instrument.sample import channels_between, values_at, without_voids
-from daskdeconv.model.instrument.single_ions import single_ions
+from daskdeconv.model.instrument.single_ions import lowest_islands, single_ions
 from daskdeconv.model.instrument.width_curve import precision_weights, width_knots
 from daskdeconv.model.limits import default_mu
 from daskdeconv.model.peaks.group import prior_precision
@@ -30,8 +30,10 @@ from daskdeconv.settings import Settings, Shape, with_changes
 LENIENT = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0}
 _PASSES = 5
 _CLEAR = 8.0  # the snr from which a peak says something about the instrument
-_SEVERAL = 30  # with fewer such peaks, weaker ones must do
+_SEVERAL = 100  # with fewer such peaks, weaker ones must do
 _FEW = 5  # any fewer peaks may be pairs as well as show a shape
+_CUT_OFF_SNR = 1.6  # the height of the lowest islands that an instrument keeps, over its noise
+_MOST_SHAPE_ERROR = 0.04  # with more, the tops of peaks would have no say in the shape
 _HUMP = 0.4  # in the log of the width: what differs more is a cluster, a hump or a spike
 _COLOUR_BINS = 400  # the number of bins that the first guess at the colour counts as
 _LEAST_TAIL_SCATTER = 0.05
@@ -109,6 +111,7 @@ def _colour(solutions: list[Solution], first_guess: float) -> float:
 def _for_learning(settings: Settings, unknown: set[str]) -> Settings:
     """The default fit. Widths are left free enough to show the errors of a curve that is still being learned."""
     fitting = with_changes(settings, snr=4, lambda1=None, min_height=0, refine=True, debias=True)
+    fitting = with_changes(fitting, shape_error=min(settings.shape_error or 0, _MOST_SHAPE_ERROR))
     if "fwhm" in unknown:
         return with_changes(fitting, width_scatter=max(settings.width_scatter or 0, LENIENT["width_scatter"] / 2))
     return fitting
@@ -119,17 +122,20 @@ def solve_sample(spectra: Spectra, mz: np.ndarray, settings: Settings) -> tuple[
     return solve_spectra(spectra, mz, _for_learning(settings, set()), baselines, learning=True), baselines
 
 
-def _noise_of_single_ions(spectra: Spectra, mz: np.ndarray, settings: Settings) -> dict[str, float]:
-    """Where single ions show, their size is the least shot noise, and with no baseline they are the floor too."""
+def _noise_among_zeros(spectra: Spectra, mz: np.ndarray, settings: Settings) -> dict[str, float]:
+    """Single ions are the least shot noise. With no baseline, they or else the lowest islands show the floor."""
     solutions, _ = solve_sample(spectra, mz, settings)
-    areas, counts = np.transpose([single_ions(without_voids(spectra, row)[1]) for row in range(spectra.shape[0])])
-    sizes = areas / np.maximum([solution.level for solution in solutions], 1e-300)
-    noise = {"shot_noise": rounded(np.median(sizes))}
-    if settings.zero_baseline:
-        noise["noise_colour"] = rounded(
-            max(np.median(sizes * np.sqrt(counts / len(mz))), BELOW_CUT_OFF if areas.any() else 1)
-        )
-    return noise
+    levels = np.maximum([solution.level for solution in solutions], 1e-300)
+    rows = [without_voids(spectra, row)[1] for row in range(spectra.shape[0])]
+    areas, counts = np.transpose([single_ions(y) for y in rows])
+    shot_noise = np.median(areas / levels)
+    if not settings.zero_baseline:
+        return {"shot_noise": rounded(shot_noise)}
+    if shot_noise:
+        colour = max(np.median(areas / levels * np.sqrt(counts / len(mz))), BELOW_CUT_OFF)
+    else:
+        colour = np.clip(np.median([lowest_islands(y) for y in rows] / levels) / _CUT_OFF_SNR, 0.1, 1)
+    return {"shot_noise": rounded(shot_noise), "noise_colour": rounded(colour)}
 
 
 def _updated(settings: Settings, measured: dict[str, Any], unknown: set[str]) -> Settings:
@@ -139,7 +145,7 @@ def _updated(settings: Settings, measured: dict[str, Any], unknown: set[str]) ->
 def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
     """`start`, which leaves nothing open, with the settings named in `unknown` as `spectra` show them."""
     if isinstance(spectra, csr_array):
-        start = _updated(start, _noise_of_single_ions(spectra, mz, start), unknown)
+        start = _updated(start, _noise_among_zeros(spectra, mz, start), unknown)
     settings = start
     for _ in range(_PASSES):
         fitting = _for_learning(settings, unknown)

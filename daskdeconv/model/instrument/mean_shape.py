@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskdeconv.model.instrument.residuals import OFFSETS, Surroundings
-from daskdeconv.model.instrument.robust import MAD, count_ions, rounded, weighted_median
+from daskdeconv.model.instrument.robust import MAD, count_ions, repeats, rounded, weighted_median
 from daskdeconv.model.shapes import reach, shape_values
 from daskdeconv.settings import Shape
 
 _STRONGEST = 300
 _EXACT = 0.002  # of the height: no shape is known better
 _FOREIGN = 0.015  # of the height: a shape that misses by less does no harm
+_CLUSTERED = 0.15  # a median that departs by more from every family is that of clusters
 _MANY_IONS = 10
 _PRICE = 16.0  # of a parameter, in the sum of squares
 _FAMILIES = (
@@ -47,8 +48,10 @@ def _median_peak(around: Surroundings, shape: Shape) -> tuple[np.ndarray, np.nda
     peaks = around.peaks[strongest]
     channels = around.channels[strongest].T
     departures = around.departure[strongest].T / np.maximum(channels, 1) / peaks["height"]
-    # Strong peaks count alike from an snr of 100 on, and those in company less.
-    weights = (channels > 0) * np.where(around.alone[strongest], 1, 0.1) / (peaks["snr"] ** -2 + 100.0**-2) + 1e-300
+    # Ions count alike from an snr of 100 on, however often they are repeated, and those in company less.
+    copies = repeats(peaks["mz"], peaks["fwhm"])
+    weights = np.where(around.alone[strongest], 1, 0.1) / (peaks["snr"] ** -2 + copies * 100.0**-2)
+    weights = (channels > 0) * weights + 1e-300
     median = weighted_median(departures, weights)
     spread = weighted_median(np.abs(departures - median[:, np.newaxis]), weights) / MAD
     shares = weights / weights.sum(axis=1, keepdims=True)
@@ -79,7 +82,7 @@ def _as_measured(fit: MeanShape, errors: np.ndarray, ions: int) -> MeanShape:
     """A sampled profile in place of `fit`, if that misses the very core of many ions, as with a Fourier transform."""
     is_clear = np.abs(fit.excess) > np.maximum(_FOREIGN / 2, 3 * errors)
     is_foreign = is_clear & (np.abs(fit.excess) > _FOREIGN) & (np.abs(OFFSETS) < 1)
-    if fit.shape.decay or ions < _MANY_IONS or is_foreign.sum() < 2:
+    if fit.shape.decay or ions < _MANY_IONS or is_foreign.sum() < 2 or np.abs(fit.excess).max() > _CLUSTERED:
         return fit
     first, last = OFFSETS[is_clear][[0, -1]] + (-0.5, 0.5)
     excess = np.where((first < OFFSETS) & (last > OFFSETS), fit.excess, 0)

@@ -24,6 +24,12 @@ def count_ions(mz: np.ndarray, fwhm: np.ndarray) -> int:
     return int(np.sum(np.diff(mz[order], prepend=-np.inf) > fwhm[order]))
 
 
+def repeats(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """For each of some peaks, how many of them are the same ion."""
+    in_order = np.sort(mz)
+    return np.searchsorted(in_order, mz + fwhm / 2, "right") - np.searchsorted(in_order, mz - fwhm / 2)
+
+
 def rounded(value: float) -> float:
     """To four digits, which keeps settings readable and the same on every processor."""
     return float(f"{value:.4g}")

@@ -11,6 +11,7 @@ from daskdeconv.model.sparse import Spectra, as_dense, points_of, unmeasured_row
 _MOST_POINTS = 400_000
 _ENOUGH_PEAKS = 20  # of this snr:
 _ENOUGH_SNR = 20.0
+_EMPTY = 0.3  # the share of the axis that is far from any point, if there is no baseline
 _LONGEST_ISLAND = 20.0  # in FWHM. A longer stretch without zeros stands on a baseline.
 
 
@@ -30,7 +31,7 @@ def usable(spectra: Spectra) -> Spectra:
             return spectra
     dense = np.asarray(as_dense(spectra), np.float64)
     dense = dense[(np.isnan(dense).mean(axis=1) <= MAX_MISSING) & ~(np.abs(dense) > MAX_INTENSITY).any(axis=1)]
-    if np.sum(dense == 0) > MANY_ZEROS / 3 * dense.size:
+    if np.sum(dense == 0) > MANY_ZEROS / 2 * dense.size:
         dense[_specks(dense)] = 0
     return csr_array(np.nan_to_num(dense)) if np.count_nonzero(dense) < (1 - MANY_ZEROS) * dense.size else dense
 
@@ -41,7 +42,7 @@ def richest(spectra: Spectra) -> Spectra:
         return spectra
     if isinstance(spectra, csr_array):
         heights = spectra.max(axis=1).toarray().ravel()
-        points = 10 * np.diff(spectra.indptr)  # with the zeros around them
+        points = np.minimum(10 * np.diff(spectra.indptr), spectra.shape[1])  # with the zeros around them
     else:
         heights = np.nanmax(spectra, axis=1) - np.nanmean(spectra, axis=1)
         points = np.full(len(spectra), spectra.shape[1])
@@ -118,4 +119,4 @@ def lacks_baseline(spectra: Spectra, mz: np.ndarray, fwhm: np.ndarray) -> bool:
     islands = np.cumsum(gaps[:-1] > 1)
     lengths = np.bincount(islands, np.where(gaps[:-1] > 1, 0, gaps[:-1]))
     empty = np.maximum(gaps - 2, 0).sum() / gaps.sum()
-    return bool(empty > MANY_ZEROS and np.median(lengths[islands]) < _LONGEST_ISLAND)
+    return bool(empty > _EMPTY and np.median(lengths[islands]) < _LONGEST_ISLAND)

@@ -1,4 +1,4 @@
-"""The size of one ion, in spectra that count so few that most islands among their zeros are single ions."""
+"""What the smallest islands among zeros say of the noise. Where few ions are counted, most are single ions."""
 
 import numpy as np
 
@@ -6,15 +6,26 @@ from daskdeconv.model.fit.islands import SPECK
 
 _NARROWER = 0.85  # a single ion leaves only the detector's pulse, which is narrower than a peak of many
 _LARGEST = 0.01  # the share of the islands that stand for peaks
+_APART = 0.5  # the least share of zeros. With fewer, even the small islands are several ions.
 _FEW = 8
 _STRAY = 10.0  # the most ions in an island that count as background
 
 
+def _island_starts(y: np.ndarray) -> np.ndarray:
+    ashore = y > SPECK * y.sum() / max(np.count_nonzero(y), 1)
+    return np.flatnonzero(ashore & ~np.r_[False, ashore[:-1]])
+
+
+def lowest_islands(y: np.ndarray) -> float:
+    """The height that nine in ten islands exceed."""
+    starts = _island_starts(y)
+    return float(np.quantile(np.maximum.reduceat(y, starts), 0.1)) if len(starts) else np.inf
+
+
 def single_ions(y: np.ndarray) -> tuple[float, float]:
     """The sum over a typical island, and the number of stray ions. Both are 0 unless islands are single ions."""
-    ashore = y > SPECK * y.sum() / max(np.count_nonzero(y), 1)
-    starts = np.flatnonzero(ashore & ~np.r_[False, ashore[:-1]])
-    if len(starts) < _FEW or y.min() < 0:
+    starts = _island_starts(y)
+    if len(starts) < _FEW or y.min() < 0 or np.mean(y == 0) < _APART:
         return 0.0, 0
     areas = np.add.reduceat(y, starts)
     breadths = areas / np.maximum.reduceat(y, starts)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdeconv.model.instrument.robust import MAD, rounded, weighted_median
+from daskdeconv.model.instrument.robust import MAD, repeats, rounded, weighted_median
 from daskdeconv.model.limits import MAX_FWHM
 
 _KNOTS = 17
@@ -17,7 +17,7 @@ def precision_weights(variances: np.ndarray) -> np.ndarray:
 
 def _running_median(values: np.ndarray, weights: np.ndarray, at: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """A first curve that outliers cannot pull."""
-    nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")[:, : max(7, len(at) // 6)]
+    nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")[:, : max(12, len(at) // 6)]
     return weighted_median(values[nearest], weights[nearest])
 
 
@@ -37,7 +37,8 @@ def width_knots(
     slope = np.diff(identity, axis=0) / _SLOPE
     prior = bend.T @ bend + slope.T @ slope
 
-    precision = precision_weights(variances)
+    # An ion that differs from the others does so in every spectrum, so its repeats add little.
+    precision = precision_weights(variances + (repeats(peak_mz, fwhm) - 1) * _PRECISE**2)
     curve = _running_median(widths, precision, peak_mz, knots)
     for _ in range(10):
         deviation = (widths - basis @ curve) * np.sqrt(precision)
