@@ -1,6 +1,8 @@
 # Each target makes the environment that it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# Packages are installed without bytecode. If none were kept, each process that a test starts would compile them anew.
+unexport PYTHONDONTWRITEBYTECODE
 LOWEST := .venv/lowest
 BENCHMARKS := instruments accuracy ions speed end_to_end scale orbitrap imzml whittaker picture
 

@@ -27,7 +27,7 @@ SETS = {  # with the settings that are given
     "timstof": {},
     "orbitrap_peg": {},
     "fticr": {},
-    "ion_trap": {"fwhm": 0.4, "shape": "gaussian", "width_scatter": 0.1},
+    "ion_trap": {},
     "tofsims": {},
     "seldi": {},
 }

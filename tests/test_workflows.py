@@ -27,7 +27,17 @@ def run_workflow(tmp_path, monkeypatch):
 
 def test_first_fit(run_workflow, capsys):
     run_workflow("first_fit.py", "tissue.imzML")
-    assert capsys.readouterr().out.splitlines()[-11].split() == ["y", "x", "mz", "height", "area", "snr"]
+    assert capsys.readouterr().out.splitlines()[-11].split() == [
+        "y",
+        "x",
+        "mz",
+        "height",
+        "area",
+        "snr",
+        "fwhm",
+        "mz_error",
+        "area_error",
+    ]
 
 
 def test_ion_images(run_workflow):

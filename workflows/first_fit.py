@@ -9,4 +9,4 @@ settings = daskdeconv.estimate(cube)
 print(settings)
 
 result = daskdeconv.deconvolve(cube, settings=settings)  # lazy: nothing is solved yet
-print(daskdeconv.peak_table(result).nlargest(10, "height").compute())
+print(daskdeconv.peak_table(result).nlargest(10, "height").compute().to_string())

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# Real instruments that fit well leave up to about a tenth.
-_POOR_FIT = 0.15
+# Real instruments that fit well leave up to about 6%.
+_POOR_FIT = 0.08
 
 
 def misfit_warning(misfit: np.ndarray) -> str | None:

@@ -142,6 +142,14 @@ def _updated(settings: Settings, measured: dict[str, Any], unknown: set[str]) ->
     return with_changes(settings, **{name: value for name, value in measured.items() if name in unknown})
 
 
+def _agree(before: Settings, after: Settings) -> bool:
+    """Whether a pass changed so little that another would change nothing."""
+    habits = [[getattr(settings, name) for name in (*LENIENT, "noise_colour")] for settings in (before, after)]
+    knots = np.array(after.fwhm)[:, 0]
+    same_width = np.allclose(fwhm_at(before, knots), fwhm_at(after, knots), rtol=0.005)
+    return before.shape == after.shape and same_width and np.allclose(habits[0], habits[1], rtol=0.05)
+
+
 def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
     """`start`, which leaves nothing open, with the settings named in `unknown` as `spectra` show them."""
     if isinstance(spectra, csr_array):
@@ -155,7 +163,10 @@ def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) 
         measured["shot_noise"] = max(measured.get("shot_noise", 0), start.shot_noise or 0)
         if not settings.zero_baseline:
             measured["noise_colour"] = _colour(solutions, start.noise_colour or 1)
+        before = settings
         settings = _updated(settings, measured, unknown)
         if "mu" in unknown:
             settings = with_changes(settings, mu=default_mu(mz, fwhm_at(settings, mz), settings.order))
+        if _agree(before, settings):
+            break
     return settings

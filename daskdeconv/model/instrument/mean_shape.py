@@ -98,8 +98,9 @@ def mean_shape(around: Surroundings, current: Shape) -> MeanShape:
     cells = max(np.isfinite(errors).sum(), 1)
     fits: list[MeanShape] = []
     for names in _FAMILIES:
-        if fits and min(fit.cost for fit in fits) < _PRICE:
-            break  # nothing is left to gain
+        gain = fits[0].cost - min(fit.cost for fit in fits) if fits else np.inf
+        if (fits and fits[0].cost < _PRICE) or (len(names) > 1 and gain < _PRICE):
+            break  # the Gaussian leaves nothing to gain, or no one parameter gains it
         fits.append(_fit_family(names, values, errors))
     unit = max(min(fit.cost for fit in fits) / cells, 1)  # where no family is right, the errors are too small
     costs = [fit.cost / unit + _PRICE * len(names) for fit, names in zip(fits, _FAMILIES, strict=False)]

@@ -9,6 +9,7 @@ from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.model.sparse import Spectra, as_dense, points_of, unmeasured_rows
 
 _MOST_POINTS = 400_000
+_MOST_SPECTRA = 24
 _ENOUGH_PEAKS = 20  # of this snr:
 _ENOUGH_SNR = 20.0
 _EMPTY = 0.3  # the share of the axis that is far from any point, if there is no baseline
@@ -47,7 +48,7 @@ def richest(spectra: Spectra) -> Spectra:
         heights = np.nanmax(spectra, axis=1) - np.nanmean(spectra, axis=1)
         points = np.full(len(spectra), spectra.shape[1])
     order = np.argsort(-heights, kind="stable")
-    return spectra[np.sort(order[: max(1, np.searchsorted(np.cumsum(points[order]), _MOST_POINTS))])]
+    return spectra[np.sort(order[: np.clip(np.searchsorted(np.cumsum(points[order]), _MOST_POINTS), 1, _MOST_SPECTRA)])]
 
 
 def channels_between(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

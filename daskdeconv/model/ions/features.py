@@ -8,6 +8,7 @@ from bisect import bisect, insort
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import ndtr, pdtrc
 
 from daskdeconv.errors import InputError
@@ -83,27 +84,32 @@ def _add_spaced(apexes: np.ndarray, distances: np.ndarray, taken: list[float]) -
             insort(taken, apex)
 
 
+def _height_filter(peaks: PeakList, fwhm: np.ndarray, mz: np.ndarray, settings: Settings) -> csr_array:
+    """A row for each peak, as wide as `fwhm`, that gives its height and is blind to a parabola under it."""
+    rows = peak_filter(mz, peaks.mz, fwhm, degree=2).tocoo()
+    row, channel = rows.coords
+    own_shape = shape_values(settings.shape or Shape(), (mz[channel] - peaks.mz[row]) / peaks.fwhm[row])
+    answer = np.maximum(np.bincount(row, rows.data * own_shape, len(fwhm)), 1e-6)
+    return csr_array((rows.data / answer[row], (row, channel)), rows.shape)
+
+
 def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """Which peaks rise above a parabola through their surroundings, at least once others that do are taken out.
 
     The top of a broad hump does not, though in so little noise the fit may take it for a peak or a row of them.
     """
-    usual = fwhm_at(settings, peaks.mz)
-    sharpness = peak_filter(mz, peaks.mz, np.minimum(peaks.fwhm, _BROAD / 2 * usual), degree=2)
-    row, channel = sharpness.tocoo().coords
-    own_shape = shape_values(settings.shape or Shape(), (mz[channel] - peaks.mz[row]) / peaks.fwhm[row])
-    own = np.maximum(np.bincount(row, sharpness.tocoo().data * own_shape, len(peaks.mz)), 1e-6)
+    ratio = peaks.fwhm / fwhm_at(settings, peaks.mz)
+    sharpness = _height_filter(peaks, peaks.fwhm * np.minimum(_BROAD / 2 / ratio, 1), mz, settings)
     needed = peaks.height * (_OWN_SHARE + 1 / peaks.snr)
-    taken = np.zeros(len(own))
+    taken = np.zeros(len(ratio))
     for _ in range(4):
-        apparent = (
-            taken + sharpness @ (mean - render_peaks(settings, mz, peaks.mz, taken, peaks.fwhm, peaks.tail)) / own
-        )
-        is_confirmed = apparent > 2 * needed
-        taken = np.where(
-            is_confirmed, peaks.height, np.where(apparent >= needed, np.minimum(apparent, peaks.height), 0)
-        )
-    return (taken > 0) & (peaks.fwhm < _BROAD * usual)
+        rest = mean - render_peaks(settings, mz, peaks.mz, taken, peaks.fwhm, peaks.tail)
+        apparent = taken + sharpness @ rest
+        taken = np.where(apparent >= needed, np.minimum(apparent, peaks.height), 0)
+        taken = np.where(apparent > 2 * needed, peaks.height, taken)
+    rest = mean - render_peaks(settings, mz, peaks.mz, peaks.height, peaks.fwhm, peaks.tail)
+    tops_a_hump = (ratio > _BROAD / 2) & (_height_filter(peaks, 2 * peaks.fwhm, mz, settings) @ rest > peaks.height)
+    return (taken > 0) & (ratio < _BROAD) & ~tops_a_hump
 
 
 def _peaks_of_mean(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:

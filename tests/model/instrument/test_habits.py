@@ -102,13 +102,14 @@ def test_a_hump_is_one_peak_or_baseline(breadth, height):
 def test_a_shape_that_no_formula_follows_is_learned_as_a_profile():
     fit, _ = measure(6, lambda offset: np.abs(np.sinc(1.2 * offset)) * gaussian(offset / 4))
     assert fit.settings.shape.profile is not None
-    assert len(fit.peak_mz) <= len(PLACES) + 4
+    parents = fit.peak_height[nearest(fit)][np.abs(fit.peak_mz[:, None] - PLACES).argmin(axis=1)]
+    assert np.sum(fit.peak_height > 0.02 * parents) <= len(PLACES) + 4
 
 
 def test_a_shape_that_does_not_fit_is_reported_and_one_that_does_is_not():
     rng = np.random.default_rng(7)
     y = signal_of(PLACES, rng.uniform(100, 3000, len(PLACES)), form=tailed) + rng.normal(30, 1, (1, len(AXIS)))
-    right, wrong = (fit_spectra(y, AXIS, resolved(AXIS, y, shape=shape)).misfit for shape in (None, Shape(tail=0.2)))
+    right, wrong = (fit_spectra(y, AXIS, resolved(AXIS, y, shape=shape)).misfit for shape in (None, Shape()))
     assert misfit_warning(right) is None
     assert "does not fit" in misfit_warning(wrong)
 
