@@ -30,10 +30,11 @@ from daskdeconv.settings import Settings, Shape, with_changes
 LENIENT = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0}
 _PASSES = 5
 _CLEAR = 8.0  # the snr from which a peak says something about the instrument
-_SEVERAL = 100  # with fewer such peaks, weaker ones must do
+_SEVERAL = 30  # with fewer such peaks, weaker ones must do
 _FEW = 5  # any fewer peaks may be pairs as well as show a shape
 _CUT_OFF_SNR = 1.6  # the height of the lowest islands that an instrument keeps, over its noise
 _MOST_SHAPE_ERROR = 0.04  # with more, the tops of peaks would have no say in the shape
+_MOST_SCATTER = 0.3  # more comes from neighbours, which so free a peak would swallow
 _HUMP = 0.4  # in the log of the width: what differs more is a cluster, a hump or a spike
 _COLOUR_BINS = 400  # the number of bins that the first guess at the colour counts as
 _LEAST_TAIL_SCATTER = 0.05
@@ -74,7 +75,7 @@ def _scatter(deviations: np.ndarray, variances: np.ndarray, least: float) -> flo
     middle = weighted_median(deviations, weights)
     measured = excess_scatter(deviations - middle, variances, weights * (deviations <= middle))
     trust = len(deviations) ** 2 / (len(deviations) ** 2 + 10**2)
-    return rounded(np.clip(trust * measured + (1 - trust) * 2 * least, least, 1))
+    return rounded(np.clip(trust * measured + (1 - trust) * 2 * least, least, _MOST_SCATTER))
 
 
 def _measure(around: Surroundings, mz: np.ndarray, settings: Settings, unknown: set[str]) -> dict[str, Any]:

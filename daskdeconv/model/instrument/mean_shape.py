@@ -82,7 +82,8 @@ def _as_measured(fit: MeanShape, errors: np.ndarray, ions: int) -> MeanShape:
     """A sampled profile in place of `fit`, if that misses the very core of many ions, as with a Fourier transform."""
     is_clear = np.abs(fit.excess) > np.maximum(_FOREIGN / 2, 3 * errors)
     is_foreign = is_clear & (np.abs(fit.excess) > _FOREIGN) & (np.abs(OFFSETS) < 1)
-    if fit.shape.decay or ions < _MANY_IONS or is_foreign.sum() < 2 or np.abs(fit.excess).max() > _CLUSTERED:
+    is_symmetric = not fit.shape.decay and abs(np.log(fit.shape.tail)) < 0.2  # or the excess may be adducts
+    if not is_symmetric or ions < _MANY_IONS or is_foreign.sum() < 2 or np.abs(fit.excess).max() > _CLUSTERED:
         return fit
     first, last = OFFSETS[is_clear][[0, -1]] + (-0.5, 0.5)
     excess = np.where((first < OFFSETS) & (last > OFFSETS), fit.excess, 0)
