@@ -166,8 +166,12 @@ def slurm(tmp_path):
     """The variables of a machine on which SLURM's commands run their job at once, right here."""
     scripts = {
         # As the real one, it has read the script by the time it returns.
-        "sbatch": 'job=$(cat "$1"); setsid bash -c "$job" >>jobs.log 2>&1 </dev/null & echo "Submitted batch job $!"',
-        "scancel": 'kill -- "-$1"',
+        "sbatch": (
+            'job=$(cat "$1"); setsid bash -c "$job" >>jobs.log 2>&1 </dev/null &\n'
+            'echo $! >>jobs; echo "Submitted batch job $!"'
+        ),
+        # A job's number is its process group here, so any other number would hit a stranger.
+        "scancel": 'grep -qxF -- "$1" jobs && kill -- "-$1"',
         "srun": 'while [[ $1 == --* ]]; do shift; done; exec "$@"',
         "daskdeconv": f'exec "{sys.executable}" -m daskdeconv "$@"',
         "dask": f'exec "{sys.executable}" -m dask "$@"',
@@ -176,7 +180,7 @@ def slurm(tmp_path):
     for name, script in scripts.items():
         (folder / name).write_text(f"#!/bin/bash\n{script}\n")
         (folder / name).chmod(0o755)
-    return {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}", "SLURM_JOB_ID": "1", "SLURM_CPUS_PER_TASK": "2"}
+    return {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}", "SLURM_JOB_ID": "7", "SLURM_CPUS_PER_TASK": "2"}
 
 
 def test_the_jobqueue_workflow(small_image, slurm, tmp_path):
