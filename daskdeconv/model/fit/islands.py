@@ -88,29 +88,40 @@ def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.nda
 
 
 @kernel
+def _take(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """As `values[chosen]`, which is slow to compile."""
+    taken = np.empty(len(chosen))
+    for j, t in enumerate(chosen):
+        taken[j] = values[t]
+    return taken
+
+
+@kernel
 def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.ndarray]:
     """The axis of the `chosen` bins alone, and the number of each of its channels on the whole axis."""
     bins = axis.bins
-    n = len(chosen)
-    edges = np.zeros(n + 1, np.int64)
-    columns = np.empty((8, n))
+    edges = np.zeros(len(chosen) + 1, np.int64)
+    place = np.empty(len(chosen))
     for j, t in enumerate(chosen):
         edges[j + 1] = edges[j] + bins.edges[t + 1] - bins.edges[t]
-        columns[7, j] = (edges[j] + edges[j + 1] - 1) / 2
-    for row, column in enumerate(
-        (bins.size, bins.mz, bins.blur, bins.fwhm, bins.per_fwhm, bins.falloff, bins.centre_tap)
-    ):
-        for j, t in enumerate(chosen):
-            columns[row, j] = column[t]
-    channels = np.empty(edges[n], np.int64)
-    mz = np.empty(edges[n])
+        place[j] = (edges[j] + edges[j + 1] - 1) / 2
+    channels = np.empty(edges[-1], np.int64)
     for j, t in enumerate(chosen):
         for own in range(edges[j], edges[j + 1]):
             channels[own] = own - edges[j] + bins.edges[t]
-            mz[own] = axis.mz[channels[own]]
     few = Bins(
-        edges, columns[0], columns[1], columns[2], columns[3], columns[4], columns[7], columns[5], columns[6], edges[:0]
+        edges=edges,
+        size=_take(bins.size, chosen),
+        mz=_take(bins.mz, chosen),
+        blur=_take(bins.blur, chosen),
+        fwhm=_take(bins.fwhm, chosen),
+        per_fwhm=_take(bins.per_fwhm, chosen),
+        place=place,
+        falloff=_take(bins.falloff, chosen),
+        centre_tap=_take(bins.centre_tap, chosen),
+        of_channel=edges[:0],  # only the noise under a baseline needs it
     )
+    mz = _take(axis.mz, channels)
     return BinnedAxis(mz, axis.places, axis.sharp, few, axis.suppleness, axis.templates), channels
 
 

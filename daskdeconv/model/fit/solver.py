@@ -61,9 +61,8 @@ def _bridged(bins: Bins, spectrum: np.ndarray) -> np.ndarray:
             if not np.isnan(spectrum[channel]):
                 if last >= 0 and channel - last - 1 <= bins.size[t] / 2:
                     for lost in range(last + 1, channel):
-                        filled[lost] = spectrum[last] + (spectrum[channel] - spectrum[last]) * (lost - last) / (
-                            channel - last
-                        )
+                        share = (lost - last) / (channel - last)
+                        filled[lost] = spectrum[last] + share * (spectrum[channel] - spectrum[last])
                 last = channel
     return filled
 

@@ -129,9 +129,8 @@ def _epochs(gains: np.ndarray, mu: float, order: int) -> tuple[np.ndarray, np.nd
     basis = np.empty((n + 1, 4))
     hops = np.empty((n, 4))
     epoch = np.zeros(n + 1, np.int64)
-    length = max(
-        1.0, min(mu**0.25, gains[:, 3].sum())
-    )  # over which a slope changes the level as much as the level itself does
+    # Over this length, a slope changes the level as much as the level itself does.
+    length = max(1.0, min(mu**0.25, gains[:, 3].sum()))
     m00, m01, m10, m11 = 1.0, 0.0, 0.0, 1.0
     count = 0
     for t in range(n + 1):

@@ -58,9 +58,8 @@ def _tops(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray) -> np.nd
     for t in range(n):
         if response[t] > least * floor[t] and response[t] >= response[min(t + 1, n - 1)]:
             share = _BESIDE_A_PEAK if noise.signal[t] > floor[t] else _IN_THE_OPEN
-            own_shot = (
-                noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3
-            )  # a bound, well below the test's
+            # A bound, well below the test's.
+            own_shot = noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3
             variance = effective_variance(variance_at(noise, t), own_shot)
             needed = (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance
             tops[count] = t

@@ -3,9 +3,7 @@
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner
-from daskdeconv.model.peaks.group import (
-    copy_peaks,
-)
+from daskdeconv.model.peaks.group import copy_peaks
 from daskdeconv.model.peaks.rules import CLOSEST
 from daskdeconv.model.peaks.templates import Peak
 from daskdeconv.model.shapes import FWHM_PER_SIGMA
@@ -45,9 +43,8 @@ def without(peaks: np.ndarray, lost: int, trial: np.ndarray) -> None:
         keeper = trial[j]
         apart = peaks[lost]["mz"] - keeper["mz"]
         if abs(apart) < keeper["fwhm"]:
-            added = (
-                peaks[lost]["height"] * (1 - abs(apart) / keeper["fwhm"]) * min(peaks[lost]["fwhm"] / keeper["fwhm"], 1)
-            )
+            nearness = 1 - abs(apart) / keeper["fwhm"]
+            added = peaks[lost]["height"] * nearness * min(peaks[lost]["fwhm"] / keeper["fwhm"], 1)
             keeper["height"] += added
             keeper["mz"] += apart * added / keeper["height"]
             return

@@ -4,14 +4,7 @@ import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner, kernel
 from daskdeconv.model.peaks.bins import Bins
-from daskdeconv.model.peaks.group import (
-    MAX_BINS,
-    MAX_PEAKS,
-    Window,
-    Workspace,
-    copy_peaks,
-    make_workspace,
-)
+from daskdeconv.model.peaks.group import MAX_BINS, MAX_PEAKS, Window, Workspace, copy_peaks, make_workspace
 from daskdeconv.model.peaks.noise import Noise, variance_at
 from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
 from daskdeconv.model.peaks.selection import BEYOND_DOUBT, Site, settle
