@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import threading
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -236,7 +237,7 @@ def test_a_run_cut_short_between_any_two_objects_is_finished_by_the_next(target,
         return changing
 
     with monkeypatch.context() as patch:
-        patch.setattr(store_objects, "_write_file", then_remember(store_objects._write_file))
+        patch.setattr(Path, "replace", then_remember(Path.replace))
         patch.setattr(store_objects.Objects, "_delete", then_remember(store_objects.Objects._delete))
         write(cube, target, overwrite=True)
     states = [state for state in states if not old.items() <= state.items()]

@@ -1,14 +1,14 @@
 """How a block of pixels becomes one object of a zarr array."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numcodecs
 import numpy as np
 
-from daskdeconv.io.store.run_lengths import frame_of_runs
+from daskdeconv.io.store.run_lengths import frames_of_runs
 from daskdeconv.numerics.entries import Entries
 from daskdeconv.numerics.tiling import BlockGrid, flat_indices
 
@@ -21,13 +21,14 @@ PADDED_WIDTH = 1024  # of a chunk, whatever the length of the rows, so that padd
 NO_CHUNK = 2**64 - 1  # in the index of a shard
 CHECKSUM = {"name": "crc32c"}
 _SMALLEST_CHUNK = 2**14  # values
-_NEARLY_EMPTY = 1 / 256  # the share of entries below which runs are quicker to write than to compress
+_NEARLY_EMPTY = 1 / 64  # the share of entries below which runs are quicker to write than to compress
 _BLOSC = {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 1, "shuffle": "shuffle"}}
 _ZSTD = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
 
-def with_checksum(content: Any) -> bytes:
-    return bytes(numcodecs.CRC32C().encode(content))
+def with_checksum(content: bytes) -> bytes:
+    """As the codec would give it, whose own checks of its input take longer than the sum."""
+    return content + int(numcodecs.CRC32C.checksum(content)).to_bytes(4, "little")
 
 
 @dataclass(frozen=True)
@@ -113,34 +114,27 @@ class StoredArray:
         background = np.full(math.prod(self.grid.block_shape), self.fill, self._stored_dtype)
         is_fill = np.array_equal(entries.background, background[rows], equal_nan=True)
         background[rows] = entries.background
-        compress = self._compressor(background, len(entries.values) / (len(rows) * entries.length))
 
-        places = rows[entries.row] * width + entries.column % width
+        chunks = -(-entries.length // width)
+        chunk_numbers, columns = np.divmod(entries.column, width)
+        places = rows[entries.row] * width + columns
         values = entries.values.astype(self._stored_dtype)
-        blank = None if is_fill else compress(places[:0], values[:0])
-        chunk_numbers = (entries.column // width).astype(np.uint16)  # which sort in linear time
-        order = np.argsort(chunk_numbers, kind="stable")
-        counts = np.bincount(chunk_numbers, minlength=-(-entries.length // width))
-        for count, end in zip(counts.tolist(), counts.cumsum().tolist(), strict=True):
-            chosen = order[end - count : end]
-            yield compress(places[chosen], values[chosen]) if count else blank
-
-    def _compressor(self, background: np.ndarray, density: float) -> Callable[[np.ndarray, np.ndarray], bytes]:
-        """What compresses a chunk with a `background` for each row, given the flat places and values of its entries."""
-        width = self._width
+        counts = np.bincount(chunk_numbers, minlength=chunks)
+        is_written = (counts > 0) | (not is_fill)
         is_plain = background.dtype.kind == "f" and not np.nan_to_num(background).any()
-        if self.compression == "sparse" and is_plain and density < _NEARLY_EMPTY:
-            nan_rows = np.isnan(background)
-            return lambda places, values: with_checksum(frame_of_runs(places, values, nan_rows, width))
+        if self.compression == "sparse" and is_plain and len(values) < _NEARLY_EMPTY * len(rows) * entries.length:
+            places += chunk_numbers.astype(np.int64) * len(background) * width
+            frames = frames_of_runs(places, values, np.isnan(background), width, chunks)
+            for frame, written in zip(frames, is_written, strict=True):
+                yield with_checksum(frame) if written else None
+            return
+
         buffer = np.repeat(background, width)
-
-        def compress(places: np.ndarray, values: np.ndarray) -> bytes:
-            buffer[places] = values
-            content = self._compress(buffer)
-            buffer[places] = background[places // width]
-            return content
-
-        return compress
+        order = np.argsort(chunk_numbers.astype(np.uint16), kind="stable")  # which sort in linear time
+        for chosen, written in zip(np.split(order, counts.cumsum()[:-1]), is_written, strict=True):
+            buffer[places[chosen]] = values[chosen]
+            yield self._compress(buffer) if written else None
+            buffer[places[chosen]] = background[places[chosen] // width]
 
     def _compress(self, chunk: np.ndarray) -> bytes:
         codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE) if self._is_shuffled else numcodecs.Zstd(-1)
@@ -151,4 +145,4 @@ def _shard(chunks: list[bytes | None]) -> bytes:
     sizes = np.array([len(chunk or b"") for chunk in chunks])
     index = np.column_stack([sizes.cumsum() - sizes, sizes]).astype("<u8")
     index[sizes == 0] = NO_CHUNK
-    return b"".join([*filter(None, chunks), with_checksum(index)])
+    return b"".join([*filter(None, chunks), with_checksum(index.tobytes())])

@@ -18,20 +18,28 @@ from daskdeconv.io.fs.write_whole import sync_folder
 PARTIAL = ".partial"  # ends the name of an object that is no part of the store
 
 
-def _write_file(path: Path, content: bytes) -> None:
-    new_folders = list(takewhile(lambda folder: not folder.exists(), path.parents))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}")
+def _write_files(contents: Mapping[Path, bytes]) -> None:
+    """Each step is done for all files before the next, so that they can share the commits of the disk's journal."""
+    drafts = {path: path.with_name(f"{path.name}.{uuid.uuid4().hex}{PARTIAL}") for path in contents}
+    changed_folders = {path.parent for path in contents}
     try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())  # else a block's marker could outlive its data in a power cut
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-    for entry in (path, *new_folders):
-        sync_folder(entry.parent)
+        for path, content in contents.items():
+            new_folders = takewhile(lambda folder: not folder.exists(), path.parents)
+            changed_folders.update(folder.parent for folder in new_folders)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts[path].write_bytes(content)
+        for draft in drafts.values():
+            with draft.open("r+b", buffering=0) as file:
+                os.fsync(file.fileno())  # else a block's marker could outlive its data in a power cut
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except BaseException:
+        for draft in drafts.values():
+            with suppress(OSError):
+                draft.unlink()
+        raise
+    for folder in changed_folders:
+        sync_folder(folder)
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,7 @@ class Objects:
     def _write(self, contents: dict[str, bytes]) -> None:
         fs = self.location.fs
         if self.location.is_local:
-            for path, content in contents.items():
-                _write_file(Path(path), content)
+            _write_files({Path(path): content for path, content in contents.items()})
             return
         if not fs.async_impl:  # such as SFTP, which has real folders
             for folder in {posixpath.dirname(path) for path in contents}:
