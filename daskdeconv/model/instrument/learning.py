@@ -25,7 +25,7 @@ from daskdeconv.model.peaks.group import prior_precision
 from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.model.sparse import Spectra
-from daskdeconv.settings import Settings, Shape, with_changes
+from daskdeconv.settings import Settings, with_changes
 
 LENIENT = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0}
 _PASSES = 5
@@ -85,7 +85,7 @@ def _measure(around: Surroundings, mz: np.ndarray, settings: Settings, unknown: 
     widths = fwhm_at(settings, peaks["mz"]) * np.exp(np.clip(stretches, -1, 3))
     single = np.abs(peaks["stretch"]) < _HUMP
     if "shape" in unknown and (single & around.alone).sum() >= _FEW:
-        mean = mean_shape(around.only(single), settings.shape or Shape())
+        mean = mean_shape(around.only(single), settings)
         measured["shape"] = mean.shape
         widths *= mean.stretch
     if "fwhm" in unknown:

@@ -7,9 +7,11 @@ import numpy as np
 from daskdeconv.model.instrument.residuals import OFFSETS, Surroundings
 from daskdeconv.model.instrument.robust import MAD, count_ions, repeats, rounded, weighted_median
 from daskdeconv.model.shapes import reach, shape_values
-from daskdeconv.settings import Shape
+from daskdeconv.settings import Settings, Shape
 
 _STRONGEST = 300
+_EQUAL_FROM = 100.0  # the snr from which ions count alike
+_EQUAL_FROM_IF_CUT = 1000.0  # an instrument that cuts the noise away takes the wings of all weaker peaks with it
 _EXACT = 0.002  # of the height: no shape is known better
 _FOREIGN = 0.015  # of the height: a shape that misses by less does no harm
 _CLUSTERED = 0.15  # a median that departs by more from every family is that of clusters
@@ -42,22 +44,23 @@ class MeanShape(NamedTuple):
     excess: np.ndarray  # of the median peak over it, at each of OFFSETS
 
 
-def _median_peak(around: Surroundings, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def _median_peak(around: Surroundings, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """At each of OFFSETS, the weighted median of the strong peaks and its standard error."""
     strongest = np.argsort(-around.peaks["snr"], kind="stable")[:_STRONGEST]
     peaks = around.peaks[strongest]
     channels = around.channels[strongest].T
     departures = around.departure[strongest].T / np.maximum(channels, 1) / peaks["height"]
-    # Ions count alike from an snr of 100 on, however often they are repeated, and those in company less.
+    # An ion counts once, however often it is repeated, and less if it has company.
+    equal_from = _EQUAL_FROM_IF_CUT if settings.zero_baseline else _EQUAL_FROM
     copies = repeats(peaks["mz"], peaks["fwhm"])
-    weights = np.where(around.alone[strongest], 1, 0.1) / (peaks["snr"] ** -2 + copies * 100.0**-2)
+    weights = np.where(around.alone[strongest], 1, 0.1) / (peaks["snr"] ** -2 + copies * equal_from**-2)
     weights = (channels > 0) * weights + 1e-300
     median = weighted_median(departures, weights)
     spread = weighted_median(np.abs(departures - median[:, np.newaxis]), weights) / MAD
     shares = weights / weights.sum(axis=1, keepdims=True)
     noise = (around.floor[strongest] / peaks["height"]) ** 2 / np.maximum(channels, 1)
     variance = 1.5 * (shares**2 * np.maximum(spread[:, np.newaxis] ** 2, noise)).sum(axis=1)
-    values = shape_values(shape, OFFSETS) + median
+    values = shape_values(settings.shape or Shape(), OFFSETS) + median
     return values, np.where(channels.any(axis=1), np.sqrt(variance + _EXACT**2 / (1 + OFFSETS**2)), np.inf)
 
 
@@ -94,8 +97,8 @@ def _as_measured(fit: MeanShape, errors: np.ndarray, ions: int) -> MeanShape:
     return fit._replace(shape=Shape(profile=tuple(zip(offsets.tolist(), heights.tolist(), strict=True))))
 
 
-def mean_shape(around: Surroundings, current: Shape) -> MeanShape:
-    values, errors = _median_peak(around, current)
+def mean_shape(around: Surroundings, settings: Settings) -> MeanShape:
+    values, errors = _median_peak(around, settings)
     cells = max(np.isfinite(errors).sum(), 1)
     fits: list[MeanShape] = []
     for names in _FAMILIES:

@@ -30,13 +30,13 @@ class Surroundings(NamedTuple):
         return Surroundings(*(column[chosen] for column in self))
 
 
-def _highest_neighbour(peaks: np.ndarray, left: float, right: float) -> np.ndarray:
-    """For each peak, the height of the highest other one within so many of that one's widths."""
+def _highest_neighbour(peaks: np.ndarray, widths: np.ndarray, left: float, right: float) -> np.ndarray:
+    """For each peak, the height of the highest other one within so many of that one's `widths`."""
     highest = np.zeros(len(peaks))
     for apart in range(1, 8):
         gap = peaks["mz"][apart:] - peaks["mz"][:-apart]
-        from_below = peaks["height"][:-apart] * (gap < right * peaks["fwhm"][:-apart])
-        from_above = peaks["height"][apart:] * (gap < left * peaks["fwhm"][apart:])
+        from_below = peaks["height"][:-apart] * (gap < right * widths[:-apart])
+        from_above = peaks["height"][apart:] * (gap < left * widths[apart:])
         highest[apart:] = np.maximum(highest[apart:], from_below)
         highest[:-apart] = np.maximum(highest[:-apart], from_above)
     return highest
@@ -47,10 +47,12 @@ def surroundings(
 ) -> Surroundings:
     """`y` is a spectrum less its baseline, and `floor` its noise, at least in the channels around its peaks."""
     peaks = solution.peaks
-    minor = peaks["height"] < _MINOR * _highest_neighbour(peaks, -EDGES[0], EDGES[-1])
+    # A hump has no tail to match its width. If it claimed the peaks that far around, it could outvote them.
+    tail_units = peaks["fwhm"] * np.minimum(2 * np.exp(-peaks["stretch"]), 1)
+    minor = peaks["height"] < _MINOR * _highest_neighbour(peaks, tail_units, -EDGES[0], EDGES[-1])
     is_clear = ~minor & (peaks["snr"] >= least_snr)
     clear = peaks[is_clear]
-    alone = _highest_neighbour(peaks, 2, 2) < _MINOR * peaks["height"]
+    alone = _highest_neighbour(peaks, peaks["fwhm"], 2, 2) < _MINOR * peaks["height"]
     edges = np.searchsorted(mz, clear["mz"][:, np.newaxis] + clear["fwhm"][:, np.newaxis] * EDGES)
     measured = np.isfinite(y)
 

@@ -15,10 +15,13 @@ def precision_weights(variances: np.ndarray) -> np.ndarray:
     return 1 / (variances + _PRECISE**2)
 
 
-def _running_median(values: np.ndarray, weights: np.ndarray, at: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """A first curve that outliers cannot pull."""
-    nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")[:, : max(12, len(at) // 6)]
-    return weighted_median(values[nearest], weights[nearest])
+def _running_median(
+    values: np.ndarray, weights: np.ndarray, copies: np.ndarray, at: np.ndarray, knots: np.ndarray
+) -> np.ndarray:
+    """A first curve that outliers cannot pull. Its window counts ions, however many `copies` each has."""
+    nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")
+    ions = np.cumsum(1 / copies[nearest], axis=1)
+    return weighted_median(values[nearest], weights[nearest] * (ions <= np.maximum(12, ions[:, -1:] / 6)))
 
 
 def width_knots(
@@ -38,8 +41,9 @@ def width_knots(
     prior = bend.T @ bend + slope.T @ slope
 
     # An ion that differs from the others does so in every spectrum, so its repeats add little.
-    precision = precision_weights(variances + (repeats(peak_mz, fwhm) - 1) * _PRECISE**2)
-    curve = _running_median(widths, precision, peak_mz, knots)
+    copies = repeats(peak_mz, fwhm)
+    precision = precision_weights(variances + (copies - 1) * _PRECISE**2)
+    curve = _running_median(widths, precision, copies, peak_mz, knots)
     for _ in range(10):
         deviation = (widths - basis @ curve) * np.sqrt(precision)
         scatter = max(float(weighted_median(np.abs(deviation), precision)) / MAD, 1.0)

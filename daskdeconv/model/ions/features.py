@@ -153,7 +153,9 @@ def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray
         chance_of(peaks, settings.snr, 3), chance_of(totals.clear_peaks[channels], _CLEAR * settings.snr, 0.1)
     )
     counts = around(peaks)
-    is_top = (counts >= around(peaks, places - reach)) & (counts >= around(peaks, places + reach))
+    lowest = np.searchsorted(places, places - reach)
+    highest = np.searchsorted(places, places + reach, "right") - 1
+    is_top = (counts >= counts[lowest]) & (counts >= counts[highest])
     chosen = np.flatnonzero((chance < _CHANCE) & is_top)
     chosen = chosen[np.argsort(-counts[chosen], kind="stable")]
     apexes = around(peaks * places + totals.offsets[channels])[chosen] / counts[chosen]

@@ -6,6 +6,7 @@ from scipy.stats import exponnorm
 
 from daskdeconv import Shape, deconvolve_spectrum
 from daskdeconv.model.fit.fitting import fit_spectra
+from daskdeconv.model.instrument.width_curve import width_knots
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.model.shapes import fwhm_at, shape_values
 from tests.model.scenes import resolved
@@ -97,6 +98,14 @@ def test_a_hump_is_one_peak_or_baseline(breadth, height):
     y = signal_of(np.arange(200.3, 12_000, 400), 200) + signal_of(humps, height, breadth * FWHM)
     fit = deconvolve_spectrum(y + np.random.default_rng(5).normal(50, 1, len(AXIS)))
     assert np.sum((np.abs(fit.peak_mz - humps[:, None]) < 120).sum(axis=1) > 1) <= 1
+    assert np.allclose(fwhm_at(fit.settings, humps), FWHM, rtol=0.05)
+
+
+def test_a_pair_at_the_end_of_the_axis_does_not_bend_the_width_curve_however_often_it_is_repeated():
+    apexes = np.tile(np.linspace(500, 11_500, 10), 24)
+    widths = np.where(apexes == apexes.max(), 1.8 * FWHM, FWHM)
+    knots = width_knots(AXIS, apexes, widths, np.full(len(apexes), 1e-4))
+    assert np.allclose(np.array(knots)[:, 1], FWHM, rtol=0.02)
 
 
 def test_a_shape_that_no_formula_follows_is_learned_as_a_profile():

@@ -16,7 +16,7 @@ def load(data, name):
     return arrays["mz"], arrays["intensity"].astype(float)
 
 
-@pytest.mark.parametrize(("name", "most_ghosts"), [("myoglobin", 2), ("polylysine", 8), ("orbitrap_peg", 1)])
+@pytest.mark.parametrize(("name", "most_ghosts"), [("myoglobin", 2), ("polylysine", 8), ("orbitrap_peg", 0)])
 def test_known_ions_have_their_isotopes_and_next_to_no_ghosts(data, name, most_ghosts):
     mz, spectra = load(data, name)
     fit = deconvolve_spectrum(spectra[0], mz)
@@ -31,6 +31,14 @@ def test_known_ions_have_their_isotopes_and_next_to_no_ghosts(data, name, most_g
     assert missed <= 1
     assert ghosts <= most_ghosts
     assert (fit.settings.shape.decay > 0) == (name != "orbitrap_peg")
+
+
+def test_the_side_lobes_that_only_strong_orbitrap_peaks_keep_are_part_of_the_shape(data):
+    mz, spectra = load(data, "orbitrap_peg")
+    fit = deconvolve_spectrum(spectra[0], mz)
+    strongest = np.argsort(-fit.peak_height)[:20]
+    is_near = np.abs(fit.peak_mz - fit.peak_mz[strongest, None]) < 2 * fit.peak_fwhm[strongest, None]
+    assert is_near.sum() - len(strongest) <= 6  # of 40 lobes
 
 
 @pytest.mark.parametrize("name", ["fticr", "ion_trap", "linear_peptides", "lipids", "seldi", "tofsims"])
