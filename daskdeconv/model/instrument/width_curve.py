@@ -18,10 +18,11 @@ def precision_weights(variances: np.ndarray) -> np.ndarray:
 def _running_median(
     values: np.ndarray, weights: np.ndarray, copies: np.ndarray, at: np.ndarray, knots: np.ndarray
 ) -> np.ndarray:
-    """A first curve that outliers cannot pull. Its window counts ions, however many `copies` each has."""
+    """A first curve that outliers cannot pull. Its window holds several ions, however many `copies` each has."""
     nearest = np.argsort(np.abs(at - knots[:, np.newaxis]), axis=1, kind="stable")
     ions = np.cumsum(1 / copies[nearest], axis=1)
-    return weighted_median(values[nearest], weights[nearest] * (ions <= np.maximum(12, ions[:, -1:] / 6)))
+    in_window = (np.arange(len(at)) < max(12, len(at) // 6)) | (ions <= 5)
+    return weighted_median(values[nearest], weights[nearest] * in_window)
 
 
 def width_knots(

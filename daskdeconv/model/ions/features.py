@@ -24,6 +24,8 @@ from daskdeconv.settings import Settings, Shape, with_changes
 _BATCH_VALUES = 2_000_000
 _CLEAR = 1.5  # times snr: the threshold of a peak that noise practically never makes
 _NOISE_ERROR = 1.2  # by which a pixel's noise may be underestimated
+_UNEVEN = 3  # how many times as many false peaks a place may have as its surroundings
+_CLEAR_SHARE = 0.03  # of false peaks, that may be clear even where the surroundings have too few to show it
 _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
 _SUPPLE = 0.6  # the reach of the baseline in the search, over the default
@@ -141,17 +143,18 @@ def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray
     peaks = totals.peaks[channels]
     away = 2 * reach * np.r_[-7:0, 1:8][:, np.newaxis]
     beside = np.where((mz[0] < places + away) & (places + away < mz[-1]), places + away, places - away)
-    # Where the noise is underestimated, or the model fits badly, false peaks abound. The surroundings show that.
-    nearby = np.median([around(peaks, centres) for centres in beside], axis=0)
 
-    def chance_of(counted: np.ndarray, snr: float, share_of_nearby: float) -> np.ndarray:
+    def nearby(counted: np.ndarray) -> np.ndarray:
+        return np.median([around(counted, centres) for centres in beside], axis=0)
+
+    def chance_of(counted: np.ndarray, snr: float, unseen: np.ndarray | float) -> np.ndarray:
+        # Where the noise is underestimated, or the model fits badly, false peaks abound. The surroundings show that.
+        expected = 2 * ndtr(-snr / _NOISE_ERROR) * totals.pixels[0] + _UNEVEN * nearby(counted) + unseen
         counts = around(counted)
-        expected = 2 * ndtr(-snr / _NOISE_ERROR) * totals.pixels[0] + share_of_nearby * nearby
         return np.where(counts > 1, pdtrc(np.maximum(counts - 1, 0), expected), 1)
 
-    chance = np.minimum(
-        chance_of(peaks, settings.snr, 3), chance_of(totals.clear_peaks[channels], _CLEAR * settings.snr, 0.1)
-    )
+    chance_of_clear = chance_of(totals.clear_peaks[channels], _CLEAR * settings.snr, _CLEAR_SHARE * nearby(peaks))
+    chance = np.minimum(chance_of(peaks, settings.snr, 0.0), chance_of_clear)
     counts = around(peaks)
     lowest = np.searchsorted(places, places - reach)
     highest = np.searchsorted(places, places + reach, "right") - 1
