@@ -1,5 +1,7 @@
 """The program, as `daskdeconv` and `python -m daskdeconv` start it."""
 
+import atexit
+import gc
 import os
 import signal
 
@@ -9,11 +11,21 @@ def _stop(*_: object) -> None:
     os._exit(1)
 
 
+def _spare_overheads() -> None:
+    """Settings for the whole process, which only a program may make."""
+    # The libraries load half a million lasting objects. Searching them for garbage would take a fifth of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Blocks already fill the cores, and idle BLAS threads spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def start() -> None:
     # While click loads and while Python shuts down there is nothing to unwind, and nobody to catch an interrupt.
     if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
         signal.signal(signal.SIGINT, _stop)
     signal.signal(signal.SIGTERM, _stop)
+    _spare_overheads()
 
     from daskdeconv.cli import main
 

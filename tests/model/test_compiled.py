@@ -1,5 +1,7 @@
 """The cache of the kernels must notice every file whose constants they freeze."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 from daskdeconv.model import limits, shapes
@@ -13,3 +15,22 @@ def test_a_kernel_depends_on_all_that_it_imports_and_on_nothing_else():
     sources = sources_of(Path(solver.__file__))
     assert {Path(module.__file__) for module in (solver, limits, shapes, group)} <= sources
     assert Path(learning.__file__) not in sources
+
+
+LEARN_AND_FIT = """
+import numpy as np
+from numba.core.event import install_recorder
+from daskdeconv import deconvolve_spectrum
+from daskdeconv.simulation.spectra import simulate_spectra
+
+y = simulate_spectra(spectra=1, channels=6000, peaks=40).intensity[0]
+with install_recorder("numba:compile") as compilations:
+    deconvolve_spectrum(y)
+    deconvolve_spectrum(np.maximum(y - np.quantile(y, 0.9), 0))
+print(sorted({event.data["dispatcher"].__name__ for _, event in compilations.buffer}))
+"""
+
+
+def test_a_second_process_compiles_nothing():
+    runs = [subprocess.run([sys.executable, "-c", LEARN_AND_FIT], capture_output=True, text=True) for _ in range(2)]
+    assert runs[1].stdout == "[]\n", runs[1].stderr

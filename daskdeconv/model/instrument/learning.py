@@ -4,6 +4,7 @@ It starts lenient, with wide priors and a large error of the shape, so that no p
 then measures the habits on the clear peaks, and the next uses them.
 """
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from daskdeconv.model.instrument.single_ions import lowest_islands, single_ions
 from daskdeconv.model.instrument.width_curve import precision_weights, width_knots
 from daskdeconv.model.limits import default_mu
 from daskdeconv.model.peaks.group import prior_precision
-from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER
+from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER, RIGID
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.model.sparse import Spectra
 from daskdeconv.settings import Settings, with_changes
@@ -65,7 +66,8 @@ def _around_peaks(
 
 def _without_prior(values: np.ndarray, variances: np.ndarray, scatter: float | None) -> tuple[np.ndarray, np.ndarray]:
     """What the data alone say of each peak's own width or tail, and the variance of that."""
-    from_data = np.maximum(1 / variances - prior_precision(values, scatter or 1e-9), 0.01 / variances)
+    from_prior = inspect.unwrap(prior_precision)(values, scatter or RIGID)  # or each process would compile it
+    from_data = np.maximum(1 / variances - from_prior, 0.01 / variances)
     return values / (variances * from_data), 1 / from_data
 
 
