@@ -13,7 +13,7 @@ def _stop(*_: object) -> None:
 
 def _spare_overheads() -> None:
     """Settings for the whole process, which only a program may make."""
-    # The libraries load half a million lasting objects. Searching them for garbage would take a fifth of a short run.
+    # The libraries load many lasting objects, and searching them for garbage slows the start and the exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     # Blocks already fill the cores, and idle BLAS threads spin.

@@ -27,8 +27,7 @@ def written_whole(*targets: Location) -> Iterator[list[Path]]:
         if targets[0].is_local:
             yield [Path(stage.path) for stage in staged]
             for stage in staged:
-                with Path(stage.path).open("r+b") as written:
-                    os.fsync(written.fileno())
+                sync_file(Path(stage.path))
         else:
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
             drafts = [folder / stage.name for stage in staged]
@@ -76,6 +75,12 @@ def _move(source: Location, target: Location) -> None:
         shutil.copymode(target.path, source.path)
     Path(source.path).replace(target.path)
     sync_folder(Path(target.path).parent)
+
+
+def sync_file(path: Path) -> None:
+    """Make the content of a file last through a power cut."""
+    with path.open("r+b", buffering=0) as file:
+        os.fsync(file.fileno())
 
 
 def sync_folder(folder: Path) -> None:

@@ -1,6 +1,5 @@
 """The objects of a store, on any filesystem: whole writes, tried again after transient errors."""
 
-import os
 import posixpath
 import uuid
 from collections.abc import Iterable, Mapping
@@ -13,7 +12,7 @@ from pathlib import Path
 
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import RETRY_SECONDS, retry
-from daskdeconv.io.fs.write_whole import sync_folder
+from daskdeconv.io.fs.write_whole import sync_file, sync_folder
 
 PARTIAL = ".partial"  # ends the name of an object that is no part of the store
 
@@ -29,8 +28,7 @@ def _write_files(contents: Mapping[Path, bytes]) -> None:
             path.parent.mkdir(parents=True, exist_ok=True)
             drafts[path].write_bytes(content)
         for draft in drafts.values():
-            with draft.open("r+b", buffering=0) as file:
-                os.fsync(file.fileno())  # else a block's marker could outlive its data in a power cut
+            sync_file(draft)  # else a block's marker could outlive its data in a power cut
         for path, draft in drafts.items():
             draft.replace(path)
     except BaseException:

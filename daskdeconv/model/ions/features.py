@@ -147,15 +147,18 @@ def _rare_ions(totals: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray
     def nearby(counted: np.ndarray) -> np.ndarray:
         return np.median([around(counted, centres) for centres in beside], axis=0)
 
-    def chance_of(counted: np.ndarray, snr: float, unseen: np.ndarray | float) -> np.ndarray:
-        # Where the noise is underestimated, or the model fits badly, false peaks abound. The surroundings show that.
-        expected = 2 * ndtr(-snr / _NOISE_ERROR) * totals.pixels[0] + _UNEVEN * nearby(counted) + unseen
-        counts = around(counted)
+    def chance_of(counts: np.ndarray, snr: float, false_peaks: np.ndarray) -> np.ndarray:
+        expected = 2 * ndtr(-snr / _NOISE_ERROR) * totals.pixels[0] + false_peaks
         return np.where(counts > 1, pdtrc(np.maximum(counts - 1, 0), expected), 1)
 
-    chance_of_clear = chance_of(totals.clear_peaks[channels], _CLEAR * settings.snr, _CLEAR_SHARE * nearby(peaks))
-    chance = np.minimum(chance_of(peaks, settings.snr, 0.0), chance_of_clear)
+    # Where the noise is underestimated, or the model fits badly, false peaks abound. The surroundings show that.
+    clear = totals.clear_peaks[channels]
+    peaks_nearby = nearby(peaks)
     counts = around(peaks)
+    chance = np.minimum(
+        chance_of(counts, settings.snr, _UNEVEN * peaks_nearby),
+        chance_of(around(clear), _CLEAR * settings.snr, _UNEVEN * nearby(clear) + _CLEAR_SHARE * peaks_nearby),
+    )
     lowest = np.searchsorted(places, places - reach)
     highest = np.searchsorted(places, places + reach, "right") - 1
     is_top = (counts >= counts[lowest]) & (counts >= counts[highest])
