@@ -14,7 +14,8 @@ from daskdeconv.cube.points import fit_rows, for_model, point_reader, sum_over_p
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_heights
-from daskdeconv.model.ions.features import Survey, choose_features, survey
+from daskdeconv.model.ions.features import choose_features
+from daskdeconv.model.ions.survey import Survey, survey
 from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.settings import Settings
 from daskdeconv.version import __version__
@@ -40,16 +41,17 @@ def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
 
 
 def survey_rows(mz: np.ndarray, settings: Settings, spectra: Rows) -> np.ndarray:
-    """The `Survey` of some spectra, as an array that can be added to others."""
+    """The `Survey` of some spectra, as a row that can be added to others."""
     batches = [spectra] if isinstance(spectra, np.ndarray) else (batch for _, batch in spectra.batches())
-    return reduce(np.add, (np.array(survey(for_model(batch), mz, settings)) for batch in batches))
+    return reduce(np.add, (survey(for_model(batch), mz, settings) for batch in batches))
 
 
 def find_features(cube: xr.DataArray, settings: Settings) -> np.ndarray:
     """The rising m/z of the ions in a checked cube, from one pass over it. `settings` are resolved."""
     mz = cube["mz"].values
     reader = point_reader(cube) if settings.zero_baseline else None
-    return choose_features(Survey(*sum_over_pixels(cube, partial(survey_rows, mz, settings), reader)), mz, settings)
+    totals = sum_over_pixels(cube, partial(survey_rows, mz, settings), reader)
+    return choose_features(Survey.of_row(totals), mz, settings)
 
 
 def heights_output(features: np.ndarray, **attrs: str) -> Output:

@@ -22,7 +22,8 @@ from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_positions, find_featur
 from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.compounds.envelopes import Envelope
-from daskdeconv.model.ions.features import Survey, choose_features
+from daskdeconv.model.ions.features import choose_features
+from daskdeconv.model.ions.survey import Survey
 from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.pipeline.step import Chain, Learned, Step, StepInput
 from daskdeconv.settings import Settings, with_changes
@@ -174,7 +175,7 @@ def _find_features(spectra: StepInput, settings: Settings) -> np.ndarray:
     if not settings.zero_baseline:
         return find_features(spectra.cube(), settings)
     totals = spectra.sum_over_points(partial(survey_rows, spectra.mz, settings))
-    return choose_features(Survey(*totals), spectra.mz, settings)
+    return choose_features(Survey.of_row(totals), spectra.mz, settings)
 
 
 def _heights_of(chain: Chain, heights: PixelMap, spectra: Rows) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskdeconv
 from benchmarks.ions import score_ions, simulate_image
 from daskdeconv import InputError, ion_images
-from daskdeconv.simulation.spectra import Instrument
+from daskdeconv.simulation.spectra import Instrument, simulate_tissue
 from tests.pipeline.slides import make_slide
 
 
@@ -93,3 +93,10 @@ def test_a_bad_list_is_explained(mz, message):
 def test_an_image_with_no_measured_pixel_is_explained():
     with pytest.raises(InputError, match="No pixel could be fitted"):
         ion_images(make_slide() * np.nan, fwhm=20, shape="gaussian")
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_hump_under_strong_peaks_is_no_row_of_features(seed):
+    tissue = simulate_tissue(seed, shape=(60, 80), channels=1500, peaks=12)
+    found = ion_images(xr.DataArray(tissue.intensity, {"mz": tissue.mz}, ("y", "x", "mz")))["mz"].values
+    assert len(tissue.ion_mz) <= len(found) <= len(tissue.ion_mz) + 1
