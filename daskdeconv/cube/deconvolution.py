@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.mapping import PixelMap, map_pixels
+from daskdeconv.cube.mapping import GATHERED, PixelMap, map_pixels
 from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, as_outputs
 from daskdeconv.cube.points import fit_rows, is_centroided
 from daskdeconv.cube.sampling import sample_for_settings
@@ -16,23 +16,28 @@ from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_spectra, most_peaks
 from daskdeconv.model.instrument.estimation import resolve_settings
+from daskdeconv.model.ions.survey import survey_of_fits
 from daskdeconv.settings import Settings, with_changes
 from daskdeconv.version import __version__
 
 
-def _fit(mz: np.ndarray, settings: Settings, table_length: int, spectra: Any) -> dict[str, Any]:
-    return as_outputs(fit_spectra(spectra, mz, settings), mz, settings, table_length)
+def _fit(mz: np.ndarray, settings: Settings, table_length: int, surveyed: bool, spectra: Any) -> dict[str, Any]:
+    fits = fit_spectra(spectra, mz, settings)
+    outputs = as_outputs(fits, mz, settings, table_length)
+    if surveyed:
+        outputs[GATHERED] = survey_of_fits(spectra, fits, mz, settings).as_row()
+    return outputs
 
 
-def deconvolution_map(mz: np.ndarray, settings: Settings, *, cubes: bool = True) -> PixelMap:
-    """The fit with resolved settings, as a function of pixels."""
+def deconvolution_map(mz: np.ndarray, settings: Settings, *, cubes: bool = True, surveyed: bool = False) -> PixelMap:
+    """The fit with resolved settings, as a function of pixels. If `surveyed`, it gathers the `Survey` of dense ones."""
     attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
     outputs = DIAGNOSTICS | TABLE
     if cubes:
         baseline = replace(BASELINE, compression="sparse") if settings.zero_baseline else BASELINE
         outputs = PEAK_CUBES | {"baseline": baseline} | DIAGNOSTICS | TABLE_BESIDE_CUBES
     length = most_peaks(mz, settings)
-    function = partial(fit_rows, partial(_fit, mz, settings, length))
+    function = partial(fit_rows, partial(_fit, mz, settings, length, surveyed))
     axes: dict[str, Any] = {"mz": mz, PEAK: range(length)}
     return PixelMap(function, outputs, axes, attrs, takes_points=bool(settings.zero_baseline))
 

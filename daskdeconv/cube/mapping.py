@@ -17,6 +17,7 @@ from daskdeconv.numerics.tiling import block_shape
 BLOCK_BYTES = 32 * 2**20
 SPECTRA = "spectra"  # a key beside the outputs, for the spectra as they were fitted, if the function changed them
 SUMMARISED = "summarised"  # another, for what the summary shows of them, if they are on no axis
+GATHERED = "gathered"  # and one for a row of sums, which a run adds up over its blocks
 
 
 @dataclass(frozen=True)

@@ -115,6 +115,8 @@ def _checked_ions(ions: xr.DataArray) -> xr.DataArray:
 
 def _stored_images(result: Result, *, of_compounds: bool) -> xr.DataArray:
     ions = result.compounds if of_compounds else result.ions
+    if ions is None and not result.fits.attrs.get(COMPLETE, True):
+        raise InputError("The result is unfinished, and has no images so far. Resume its run.")
     if ions is None and of_compounds:
         raise InputError("The result has no compounds. Make them with run --deisotope KIND, or with deisotope.")
     if ions is None:

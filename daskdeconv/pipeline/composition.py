@@ -1,6 +1,6 @@
 """How steps learn in turn, and then become one function of pixels."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -65,22 +65,17 @@ def select_pixels(steps: Sequence[Step], source: xr.DataArray) -> xr.DataArray:
     return source
 
 
-def learn(
-    steps: Sequence[Step], source: xr.DataArray, note: Callable[[str], None], *, as_peak_lists: bool = False
-) -> list[Learned]:
-    """What each step learns from the spectra as the earlier ones leave them."""
-    spectra = StepInput.of(source, note, as_peak_lists=as_peak_lists)
-    states = []
-    for step in steps:
+def learn_in_turn(steps: Sequence[Step], spectra: StepInput, known: Sequence[Learned] = ()) -> Iterator[Learned]:
+    """What each step learns from the spectra as the earlier ones leave them. That of the first may be `known`."""
+    for at, step in enumerate(steps):
         with _blaming(step, steps):
-            learned = through_json(step._learn(spectra))
+            learned = known[at] if at < len(known) else through_json(step._learn(spectra))
             spectra = replace(spectra, chain=spectra.chain.then(step._change(spectra.mz, learned)))
-        states.append(learned)
-        if isinstance(step, Deconvolve) and not as_peak_lists:
+        yield learned
+        if isinstance(step, Deconvolve) and "settings" in learned:
             spectra = replace(spectra, fit_settings=Settings(**learned["settings"]))
         if isinstance(step, IonImages):
             spectra = replace(spectra, heights=step._fit(spectra.mz, learned))
-    return states
 
 
 def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: Rows) -> dict[str, Any]:
@@ -90,16 +85,30 @@ def _change_and_fit(chain: Chain, fits: Sequence[PixelMap], spectra: Rows) -> di
     return outputs
 
 
+def chain_of(
+    steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned], *, as_peak_lists: bool = False
+) -> Chain:
+    """What the steps do to the spectra of a checked cube. Those that end a pipeline need not have learned yet."""
+    chain = Chain.on(cube, as_peak_lists=as_peak_lists)
+    for step, learned in zip(steps, states, strict=False):
+        chain = chain.then(step._change(chain.mz, learned))
+    return chain
+
+
+def fits_of(steps: Sequence[Step], chain: Chain, states: Sequence[Learned]) -> list[PixelMap]:
+    return [fit for step, learned in zip(steps, states, strict=True) if (fit := step._fit(chain.mz, learned))]
+
+
 def compose(
     steps: Sequence[Step], cube: xr.DataArray, states: Sequence[Learned], *, as_peak_lists: bool = False
 ) -> PixelMap:
     """All the steps as one function of the pixels of a checked cube."""
-    chain = Chain.on(cube, as_peak_lists=as_peak_lists)
-    fits = []
-    for step, learned in zip(steps, states, strict=True):
-        chain = chain.then(step._change(chain.mz, learned))
-        if fit := step._fit(chain.mz, learned):
-            fits.append(fit)
+    chain = chain_of(steps, cube, states, as_peak_lists=as_peak_lists)
+    return joined(steps, chain, fits_of(steps, chain, states))
+
+
+def joined(steps: Sequence[Step], chain: Chain, fits: Sequence[PixelMap]) -> PixelMap:
+    """Some or all of the `fits` of the steps, after their `chain`."""
     recipe = {"pipeline": to_toml(steps)} if steps else {}
     if not fits:
         return replace(chain.pixel_map(), attrs=recipe)

@@ -117,8 +117,6 @@ class IonImages(Fitting):
     def _learn(self, spectra: StepInput) -> Learned:
         given = None if self.mz is None else checked_positions(self.mz, spectra.mz)
         settings = spectra.fit_settings or spectra.estimate(self.settings)
-        if given is None:
-            spectra.note("Finding the features. This reads the whole source once.")
         features = _find_features(spectra, settings) if given is None else given
         return {"settings": settings.model_dump(mode="json"), "mz": features.tolist()}
 
@@ -172,6 +170,9 @@ class Deisotope(Step):
 
 
 def _find_features(spectra: StepInput, settings: Settings) -> np.ndarray:
+    if spectra.survey is not None:
+        return choose_features(spectra.survey, spectra.mz, settings)
+    spectra.note("Finding the features. This reads the whole source once.")
     if not settings.zero_baseline:
         return find_features(spectra.cube(), settings)
     totals = spectra.sum_over_points(partial(survey_rows, spectra.mz, settings))

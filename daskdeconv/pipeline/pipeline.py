@@ -25,7 +25,8 @@ from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
 from daskdeconv.pipeline.intensity_steps import Apply
 from daskdeconv.pipeline.opening import Source, source_cube
-from daskdeconv.pipeline.step import INTENSITY, Step
+from daskdeconv.pipeline.step import INTENSITY, Step, StepInput
+from daskdeconv.pipeline.two_passes import learn_before_writing, two_passes
 from daskdeconv.runtime.options import Job, RunOptions
 
 _LARGEST_FILE = 64 * 2**20
@@ -78,7 +79,7 @@ class Pipeline:
         array([[2., 3., 4.]])
         """
         source = composition.select_pixels(self.steps, cube)
-        learned = composition.learn(self.steps, source, note=lambda _: None)
+        learned = list(composition.learn_in_turn(self.steps, StepInput.of(source, note=lambda _: None)))
         checked = checked_cube(source)
         pixel_map = composition.compose(self.steps, checked, learned)
         result = with_group_coords(map_pixels(checked, pixel_map), pixel_map)
@@ -151,12 +152,12 @@ class Pipeline:
             notice = centroid_notice(steps)
             warnings.warn(notice, stacklevel=2)
             cube = cube.assign_attrs(assumptions=[*cube.attrs.get("assumptions", ()), notice])
+        spectra = StepInput.of(selected, Reporter(shown=progress).note, as_peak_lists=as_peak_lists)
         job = Job(
             recipe=as_tables(steps),
-            learn=partial(
-                composition.learn, steps, selected, Reporter(shown=progress).note, as_peak_lists=as_peak_lists
-            ),
+            learn=partial(learn_before_writing, steps, spectra),
             build=partial(composition.compose, steps, cube, as_peak_lists=as_peak_lists),
+            split=partial(two_passes, steps, cube, spectra),
             omit=("baseline",) if has_baseline and not baseline else (),
             uses_solver=has_fit and not as_peak_lists,
         )

@@ -16,6 +16,7 @@ from daskdeconv.cube.points import point_reader, sum_over_pixels
 from daskdeconv.cube.sampling import as_model_sample, is_sparse, sample_points, sample_spectra
 from daskdeconv.errors import InputError
 from daskdeconv.model.instrument.estimation import resolve_settings
+from daskdeconv.model.ions.survey import Survey
 from daskdeconv.numerics.point_lists import PointLists, Rows, as_point_lists
 from daskdeconv.settings import Options, Settings
 
@@ -106,6 +107,7 @@ class StepInput:
     source_points: Callable[[], PointLists]  # a larger sample, if the spectra are mostly zeros
     note: Callable[[str], None]  # tells the user of work that takes long
     fit_settings: Settings | None = None  # resolved, once the spectra have been deconvolved
+    survey: Survey | None = None  # of those fits, if a run has already made them
     heights: PixelMap | None = None  # what gives the ion images, once their features are known
 
     @classmethod

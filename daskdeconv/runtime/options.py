@@ -4,10 +4,20 @@ import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from daskdeconv.cube.mapping import PixelMap
 from daskdeconv.errors import InputError
+
+
+class TwoPasses(NamedTuple):
+    """A job of which some outputs depend on a sum over all pixels. Its two maps take dense spectra."""
+
+    first: PixelMap  # which returns that sum as `mapping.GATHERED`, unless all is learned already
+    learn_rest: Callable[[np.ndarray], Any]  # from the sum to all that the job learns
+    build_second: Callable[[Any], PixelMap]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +36,8 @@ class Job:
         ``feature`` go to the group ``ions``, with ``axes["feature"]`` as their coordinate ``mz``. A map with the
         outputs of a fit also gets the group ``summary``. If it changes the spectra before fitting them, its function
         returns them under the key `mapping.SPECTRA`, which is not among its ``outputs``.
+    split
+        From what was learned, makes the two passes if the job needs them. `learn` then gives only what the first needs.
     omit
         Outputs that are not stored. This need not be repeated in the recipe.
     uses_solver
@@ -35,6 +47,7 @@ class Job:
     recipe: Any
     learn: Callable[[], Any]
     build: Callable[[Any], PixelMap]
+    split: Callable[[Any], TwoPasses | None] = lambda learned: None
     omit: Collection[str] = ()
     uses_solver: bool = False
 

@@ -1,12 +1,13 @@
 """Writing a function of pixels to a store, resumably, on a cluster."""
 
 import logging
-import math
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import xarray as xr
 from distributed import Client
 
@@ -16,37 +17,31 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.fs.retries import retry
 from daskdeconv.io.store.damage import name_faults
-from daskdeconv.io.store.inventory import Inventory
 from daskdeconv.io.store.layout import plain
 from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.reading import open_result
 from daskdeconv.io.store.record import (
     FORMAT_VERSION,
     RECORD,
-    ROOT,
     Record,
-    finished_blocks,
-    parse_metadata,
     provenance_digest,
     read_record,
 )
-from daskdeconv.numerics.tiling import BlockGrid
 from daskdeconv.runtime import preflight
-from daskdeconv.runtime.blocks.dispatch import Dispatcher
 from daskdeconv.runtime.blocks.feeding import Feeder
 from daskdeconv.runtime.blocks.planning import plan_blocks, plan_for
 from daskdeconv.runtime.blocks.point_feeding import PointFeeder
-from daskdeconv.runtime.blocks.writer import BlockWriter, Failure
+from daskdeconv.runtime.blocks.writer import Failure
 from daskdeconv.runtime.cluster import check_connection, check_versions, connect
-from daskdeconv.runtime.endings import blocks_failed, explained
+from daskdeconv.runtime.endings import explained
 from daskdeconv.runtime.errors import RunError
-from daskdeconv.runtime.options import Job, RunOptions
+from daskdeconv.runtime.options import Job, RunOptions, TwoPasses
+from daskdeconv.runtime.passes import Pass
 from daskdeconv.runtime.progress import Reporter
-from daskdeconv.runtime.sharing import share
 from daskdeconv.runtime.target import resuming
-from daskdeconv.runtime.target.claiming import claim, inspect_target, publish, tidy
+from daskdeconv.runtime.target.claiming import check_room, claim, inspect_target, publish, tidy
 from daskdeconv.runtime.target.contents import StoreContents, arrange
-from daskdeconv.runtime.target.inspection import Damage, damaged_blocks, find_damage, whole_summary
+from daskdeconv.runtime.target.inspection import Damage, find_damage
 from daskdeconv.runtime.target.lease import Lease
 from daskdeconv.runtime.target.overlap import check_apart, locations_in
 from daskdeconv.version import __version__
@@ -67,7 +62,7 @@ def write_store(
     """Write a map of a cube to a store, or finish the store that an earlier call began.
 
     Nothing is written or deleted until the target, the cluster and the source have been checked, and the job has
-    learned and built its map. A complete store is read through, and returned as it is unless it has lost something.
+    learned and built a map. A complete store is read through, and returned as it is unless it has lost something.
 
     Parameters
     ----------
@@ -179,8 +174,9 @@ class _Run:
                 self.reporter.note(f"{self.target} is already complete.")
                 tidy(self.objects, self.resumed)
                 return
-        learned = self.resumed.learned if self.resumed else self._learn(client)
-        self._write(client, self.job.build(learned), learned, sample, damage)
+        self._write(
+            client, self.resumed.learned if self.resumed else self._learn(client, self.job.learn), sample, damage
+        )
 
     def _find_damage(self, client: Client, record: Record) -> Damage | None:
         with self.target.reading():
@@ -196,17 +192,15 @@ class _Run:
         self.reporter.note(f"{problem} That is made again.")
         return damage
 
-    def _learn(self, client: Client) -> object:
-        def learn() -> object:
+    def _learn(self, client: Client, learn: Callable[[], object]) -> object:
+        def if_connected() -> object:
             check_connection(client)
-            return self.job.learn()
+            return learn()
 
         with client.as_current():
-            return resuming.through_json(retry(learn))
+            return resuming.through_json(retry(if_connected))
 
-    def _write(
-        self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None], damage: Damage | None
-    ) -> None:
+    def _first_pass(self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None]) -> Pass:
         reader = point_reader(self.cube) if pixel_map.takes_points else None
         logger.info("Reading the spectra as %s", "lists of points" if reader else "whole rows")
         grid = self.resumed.grid if self.resumed else plan_for(self.cube, pixel_map, reader)
@@ -222,34 +216,58 @@ class _Run:
             members=contents.members,
             provenance=provenance_digest(plain(contents.groups[""].attrs)),
         )
-        record = replace(record, run_id=record.run_id or uuid.uuid4().hex[:16])
-        writer = BlockWriter(self.objects, record, pixel_map, contents.arrays, contents.summarised)
-        shared = share(client, writer, "writer")
-        layout = contents.layout(complete=False)
-        inventory = Inventory.of(self.objects, record, parse_metadata(layout[ROOT]))
+        record = replace(record, run_id=record.run_id or uuid.uuid4().hex[:16]).in_first_pass()
+        feeder = self.point_feeder if self.point_feeder and reader else self.feeder
+        return Pass(client, self.objects, record, pixel_map, contents, feeder, self.reporter)
+
+    def _write(self, client: Client, learned: object, sample: list[str | None], damage: Damage | None) -> None:
+        two_passes = None if damage else self.job.split(learned)
+        pixel_map = two_passes.first if two_passes else self.job.build(learned)
+        first = self._first_pass(client, pixel_map, learned, sample)
         is_replacing = self.found is not None and not self.resumed
         preflight.check_target(client, self.target, self.reporter, must_delete=is_replacing)
 
         with ExitStack() as stack:
             with self._writing():
                 stack.enter_context(self.lease.held())
-                self._take_over(record)
-                if damage:
-                    finished, summary = self._what_is_left(client, inventory, contents, record, damage)
-                else:
-                    publish(self.objects, layout)
-                    finished = self._whole_blocks(client, inventory, finished_blocks(self.objects, record))
-                    summary = None
-            feeder = self.point_feeder if self.point_feeder and reader else self.feeder
-            dispatcher = Dispatcher(client, shared, feeder, grid, self.reporter)
-            self._write_blocks(dispatcher, grid, finished)
+                self._take_over(first.record)
+                if not damage:
+                    publish(self.objects, first.layout)
+                finished, summary = first.what_is_left(damage) if damage else (first.finished_blocks(), None)
+            first.write_blocks(self.cube, finished)
+            if first.contents.summarised and summary is None:
+                with self._writing():
+                    tally = first.dispatcher.tally()
+                summary = tally.as_dataset(pixel_map.coords["mz"])
+            last, contents = first, first.contents
+            if two_passes:
+                last, contents = self._write_second_pass(client, two_passes, first, tally.gathered.toarray()[0])
             with self._writing():
-                if contents.summarised and summary is None:
-                    summary = dispatcher.tally().as_dataset(pixel_map.coords["mz"])
-                writer.check_record()
+                last.writer.check_record()
                 final = contents.layout(complete=True, summary=summary)
-                publish(self.objects, {key: final[key] for key in final if damage or final[key] != layout.get(key)})
-        tidy(self.objects, record)
+                published = {} if damage else first.layout
+                publish(self.objects, {key: final[key] for key in final if final[key] != published.get(key)})
+        tidy(self.objects, last.record)
+
+    def _write_second_pass(
+        self, client: Client, two_passes: TwoPasses, first: Pass, gathered: np.ndarray
+    ) -> tuple[Pass, StoreContents]:
+        """Returns that pass, and the contents of both."""
+        learned = self._learn(client, partial(two_passes.learn_rest, gathered))
+        grid = first.record.grid
+        whole = arrange(self.cube, self.job.build(learned), grid, self.job.omit)
+        record = replace(first.record, learned=learned, members=whole.members).in_second_pass()
+        pixel_map = two_passes.build_second(learned)
+        own = arrange(self.cube, pixel_map, grid, self.job.omit)
+        second = Pass(client, self.objects, record, pixel_map, own, self.feeder, self.reporter)
+        with self._writing():
+            first.writer.check_record()
+            check_room(self.objects, record, first.record)
+            self.objects.write({RECORD: record.encoded})
+            publish(self.objects, whole.layout(complete=False))
+            finished = second.finished_blocks()
+        second.write_blocks(self.cube, finished)
+        return second, whole
 
     def _take_over(self, record: Record) -> None:
         now = read_record(self.objects)
@@ -262,28 +280,6 @@ class _Run:
         else:
             claim(self.objects, record, self.found)
         self.begun = True
-
-    def _whole_blocks(self, client: Client, inventory: Inventory, written: set[int]) -> set[int]:
-        return written - damaged_blocks(client, replace(inventory, finished=written), self.reporter).keys()
-
-    def _what_is_left(
-        self, client: Client, inventory: Inventory, contents: StoreContents, record: Record, damage: Damage
-    ) -> tuple[set[int], xr.Dataset | None]:
-        """The blocks and the summary that a damaged store still has. Only all blocks can make the summary again."""
-        summary = whole_summary(self.objects, record) if contents.summarised else None
-        if contents.summarised and summary is None:
-            return set(), None
-        if damage.blocks is None:
-            return self._whole_blocks(client, inventory, set(inventory.blocks)), summary
-        return set(inventory.blocks) - damage.blocks, summary
-
-    def _write_blocks(self, dispatcher: Dispatcher, grid: BlockGrid, finished: set[int]) -> None:
-        if finished:
-            self.reporter.note(f"Resuming: {len(finished):,} of {len(grid):,} blocks are already written.")
-        with self.reporter.counting(sum(map(grid.size, finished)), math.prod(grid.shape)):
-            dispatcher.run(block for block in range(len(grid)) if block not in finished)
-        if dispatcher.failures:
-            raise blocks_failed(self.cube, grid, dispatcher.failures, self.redact)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -15,6 +15,7 @@ from daskdeconv.cli import main
 from daskdeconv.io.axis import common
 from daskdeconv.pipeline import composition
 from daskdeconv.pipeline.centroid_steps import for_centroids
+from daskdeconv.pipeline.step import StepInput
 from daskdeconv.runtime.local import local_client
 from tests.io.specimens import write_imzml
 
@@ -56,7 +57,7 @@ def applied(source, *before):
     """The m/z and the heights that the steps leave, without a store."""
     cube = daskdeconv.open_cube(source)
     recipe = for_centroids([*before, steps.Deconvolve()])
-    learned = composition.learn(recipe, cube, print, as_peak_lists=True)
+    learned = list(composition.learn_in_turn(recipe, StepInput.of(cube, print, as_peak_lists=True)))
     outputs = composition.compose(recipe, cube, learned, as_peak_lists=True).function(cube.values.reshape(60, -1))
     return outputs["table_mz"].values.reshape(HEIGHTS.shape), outputs["table_height"].values.reshape(HEIGHTS.shape)
 

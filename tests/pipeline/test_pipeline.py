@@ -125,7 +125,7 @@ def test_a_resumed_run_uses_what_was_learned_and_compares_versions(slide, tmp_pa
     with pytest.raises(RunError, match="not today"):
         pipeline(1).run(slide, target)
     broken.unlink()
-    monkeypatch.setattr("daskdeconv.pipeline.composition.learn", lambda *_: pytest.fail("learned again"))
+    monkeypatch.setattr("daskdeconv.pipeline.pipeline.learn_before_writing", lambda *_: pytest.fail("learned again"))
 
     with pytest.raises(InputError, match=r"apply\.version was 1 and is now 2"):
         pipeline(2).run(slide, target)

@@ -3,9 +3,9 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.objects import Objects
@@ -22,6 +22,7 @@ RECORD = f"{RUN_GROUP}/zarr.json"
 MARKERS = f"{RUN_GROUP}/blocks"
 
 _CHECKSUM = "checksum"
+_SECOND_PASS = "-2"
 _PROVENANCE = ("settings", "pipeline")
 
 
@@ -67,6 +68,13 @@ class Record:
         if self.format_version == 1:
             return f"{MARKERS}/{hashlib.sha256(self.encoded).hexdigest()[:16]}"
         return f"{MARKERS}/{self.run_id}"
+
+    def in_first_pass(self) -> Self:
+        return replace(self, run_id=self.run_id.removesuffix(_SECOND_PASS))
+
+    def in_second_pass(self) -> Self:
+        """The same run with markers of its own. Those of the first pass stay."""
+        return replace(self, run_id=self.in_first_pass().run_id + _SECOND_PASS)
 
 
 def _digest(value: Any) -> str:

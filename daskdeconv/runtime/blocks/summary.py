@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array, hstack, vstack
 
-from daskdeconv.cube.mapping import SPECTRA, SUMMARISED
+from daskdeconv.cube.mapping import GATHERED, SPECTRA, SUMMARISED
 from daskdeconv.cube.outputs import is_fitted
 from daskdeconv.model.result import Status
 from daskdeconv.numerics.entries import Entries
@@ -18,7 +18,7 @@ from daskdeconv.numerics.sampling import GOLDEN_RATIO
 NEEDED_OUTPUTS = {"status", "noise", "residual_rms"}
 EXAMPLES_PER_KIND = 4
 TYPICAL, WORST = 0, 1
-_COMPRESSED = ("missing", "sums", "curves")
+_COMPRESSED = ("missing", "sums", "curves", "gathered")
 _PARTS = ("data", "indices", "indptr", "shape")
 
 
@@ -48,6 +48,7 @@ class Tally(NamedTuple):
     rank: np.ndarray
     pixel: np.ndarray
     curves: csr_array  # a row for each example
+    gathered: csr_array  # one row, for a second pass. It has no length if there is none to prepare.
 
     @classmethod
     def of_block(cls, pixels: np.ndarray, fits: Mapping[str, Any], cutoffs: tuple[float, ...]) -> Self:
@@ -62,14 +63,17 @@ class Tally(NamedTuple):
         row = row[best]
         curves = hstack([_take_rows(cube, row) for cube in cubes], "csr", np.float32)
         totals = hstack(missing, "csr"), hstack(sums, "csr")
-        return cls(int(fitted.sum()), *totals, kind, ranks[kind, row], pixels[row], curves)
+        gathered = _one_row(fits.get(GATHERED, np.empty(0)))
+        return cls(int(fitted.sum()), *totals, kind, ranks[kind, row], pixels[row], curves, gathered)
 
     def merged(self, other: Self) -> Self:
         kind, rank, pixel = map(np.concatenate, zip(self[3:6], other[3:6], strict=True))
         best = _best(kind, rank, pixel)
         curves = vstack([self.curves, other.curves], "csr")[best]
         totals = self.fitted + other.fitted, self.missing + other.missing, self.sums + other.sums
-        return type(self)(*totals, kind[best], rank[best], pixel[best], curves)
+        # Once a run has learned from the sum, the blocks that it writes again gather nothing.
+        gathered = self.gathered + other.gathered if self.gathered.shape == other.gathered.shape else _one_row(rank[:0])
+        return type(self)(*totals, kind[best], rank[best], pixel[best], curves, gathered)
 
     def encode(self) -> bytes:
         arrays: dict[str, Any] = {}

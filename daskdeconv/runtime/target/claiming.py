@@ -121,11 +121,15 @@ def answer_probe(objects: Objects, key: str) -> str | None:
     return None
 
 
+def check_room(objects: Objects, record: Record, old: Record | None) -> None:
+    """Refuse to write over what the `old` record does not name."""
+    if foreign := sorted(set(record.members) & set(objects.names()) - set(old.members if old else ())):
+        raise InputError(f"{objects.location / foreign[0]} was not written by daskdeconv. Move it, and run again.")
+
+
 def claim(objects: Objects, record: Record, old: Record | None) -> None:
     """Make the target this run's. Killed at any point, it leaves a store that the next run knows as its own."""
-    members = {*record.members, ROOT}
-    if foreign := sorted(members & set(objects.names()) - {ROOT, *(old.members if old else ())}):
-        raise InputError(f"{objects.location / foreign[0]} was not written by daskdeconv. Move it, and run again.")
+    check_room(objects, record, old)
     if old is not None:
         _discard(objects, old)
     objects.write({RECORD: record.encoded})
