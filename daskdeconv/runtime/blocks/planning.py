@@ -12,7 +12,6 @@ from daskdeconv.numerics.tiling import BlockGrid, block_shape
 SMALLEST_BLOCK = 2**18
 USUAL_BLOCK = 8 * 2**20
 LARGEST_BLOCK = 32 * 2**20
-_USUAL_FROM = 2**30  # bytes in the cube
 _FEWEST_BLOCKS = 8  # so that a small image uses several cores
 _MANY_BLOCKS = 4096  # past which blocks grow, so that a huge image has fewer objects
 
@@ -26,9 +25,7 @@ _LARGEST_SPARSE_OBJECT = 128 * 2**20  # once a reader has expanded it
 def _block_bytes(total: int) -> int:
     if total > _MANY_BLOCKS * USUAL_BLOCK:
         return min(total // _MANY_BLOCKS, LARGEST_BLOCK)
-    # Blocks grow in size and in number alike: their size costs memory, and their number costs time.
-    balanced = math.isqrt(total * USUAL_BLOCK**2 // _USUAL_FROM)
-    return max(SMALLEST_BLOCK, min(total // _FEWEST_BLOCKS, balanced, USUAL_BLOCK))
+    return max(SMALLEST_BLOCK, min(total // _FEWEST_BLOCKS, USUAL_BLOCK))
 
 
 def plan_blocks(cube: xr.DataArray, channels: int) -> BlockGrid:
