@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -65,8 +66,8 @@ def inner(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile a small function into the body of each `@kernel` that calls it."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """Compile a small function into the body of each `@kernel` that calls it. For Python it stays as it is."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 def is_cached(function: Any) -> bool:

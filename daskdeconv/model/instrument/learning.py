@@ -4,7 +4,6 @@ It starts lenient, with wide priors and a large error of the shape, so that no p
 then measures the habits on the clear peaks, and the next uses them.
 """
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -66,7 +65,7 @@ def _around_peaks(
 
 def _without_prior(values: np.ndarray, variances: np.ndarray, scatter: float | None) -> tuple[np.ndarray, np.ndarray]:
     """What the data alone say of each peak's own width or tail, and the variance of that."""
-    from_prior = inspect.unwrap(prior_precision)(values, scatter or RIGID)  # or each process would compile it
+    from_prior = prior_precision(values, scatter or RIGID)
     from_data = np.maximum(1 / variances - from_prior, 0.01 / variances)
     return values / (variances * from_data), 1 / from_data
 

@@ -53,18 +53,25 @@ def _tops(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray) -> np.nd
     n = len(response)
     floor = noise.floor
     least = _BESIDE_A_PEAK * (rules.snr if rules.lambda1 < 0 else 1.0)
-    tops = np.empty(n // 2 + 1, np.int64)
+    places = np.empty(n + 1, np.int64)
+    above = np.uint64(0)
+    for t in range(n):  # with no branch, since noise would make it unpredictable
+        places[above] = t
+        above += np.uint64(response[t] > least * floor[t])
+    maxima = np.uint64(0)
+    for t in places[:above]:
+        places[maxima] = t
+        is_top = (response[t] >= response[min(t + 1, n - 1)]) & ((t == 0) | (response[t] > response[max(t - 1, 0)]))
+        maxima += np.uint64(is_top)
     count = 0
-    for t in range(n):
-        if response[t] > least * floor[t] and response[t] >= response[min(t + 1, n - 1)]:
-            share = _BESIDE_A_PEAK if noise.signal[t] > floor[t] else _IN_THE_OPEN
-            # A bound, well below the test's.
-            own_shot = noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3
-            variance = effective_variance(variance_at(noise, t), own_shot)
-            needed = (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance
-            tops[count] = t
-            count += (t == 0 or response[t] > response[t - 1]) and response[t] ** 2 > needed
-    return tops[:count]
+    for t in places[:maxima]:
+        share = _BESIDE_A_PEAK if noise.signal[t] > floor[t] else _IN_THE_OPEN
+        # A bound, well below the test's.
+        own_shot = noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3
+        variance = effective_variance(variance_at(noise, t), own_shot)
+        places[count] = t
+        count += response[t] ** 2 > (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance
+    return places[:count]
 
 
 @kernel

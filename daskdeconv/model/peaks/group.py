@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner, kernel
+from daskdeconv.model.lanes import LANES, load, numbers, repeated, store, totals
 from daskdeconv.model.peaks.rules import Rules
 from daskdeconv.model.peaks.templates import PEAK, Templates, look_up
 
@@ -23,29 +24,33 @@ _EXTRA_TAILS = (-1.0, 3.0)
 _LONGEST_STEP = 0.4  # in FWHM for an apex, and in the log of a width
 _SETTLED = 1.0  # a step that would gain less in the sum of squares is within a standard error
 _MAX_STEPS = 15
+MZ, BLUR, TARGET, ROOT_WEIGHT = range(4)  # the rows of `Window.bins`
+_OFFSET = 4 * MAX_PEAKS  # the rows of a workspace that follow those of the parameters
+_RESIDUAL = _OFFSET + 1
+_UNIT_ROWS = np.eye(5, 4)
 
 
 class Window(NamedTuple):
     """The bins that some peaks are fitted on."""
 
     mz: np.ndarray
-    blur: np.ndarray
-    target: np.ndarray  # what the baseline and all other peaks leave
-    root_weight: np.ndarray
-    offset_precision: float
+    bins: np.ndarray  # The target is what the baseline and all other peaks leave. Any padding has no weight.
+    offset_precision: float  # with what these bins say of it
 
 
 class Workspace(NamedTuple):
     rows: np.ndarray  # the weighted derivative by each parameter, then by the offset, and then the weighted residual
-    normal: np.ndarray  # their products, and after `_solve` the factors L and D
+    normal: np.ndarray  # their products with the former. After `_solve` the upper triangle is D L'.
     step: np.ndarray
+    inverse_pivots: np.ndarray
     previous: np.ndarray  # the peaks before the step
 
 
 @kernel
 def make_workspace() -> Workspace:
-    size = 4 * MAX_PEAKS + 4
-    return Workspace(np.zeros((size, MAX_BINS)), np.zeros((size, size)), np.zeros(size), np.zeros(MAX_PEAKS, PEAK))
+    rows = np.zeros((_RESIDUAL + 1, MAX_BINS))
+    normal = np.zeros((_RESIDUAL + 1, _OFFSET))
+    return Workspace(rows, normal, np.zeros(_OFFSET), np.zeros(_OFFSET), np.zeros(MAX_PEAKS, PEAK))
 
 
 @inlined
@@ -63,97 +68,105 @@ def prior_cost(peaks: np.ndarray, rules: Rules) -> float:
     return (_FREEDOM + 1) * np.log(product)
 
 
-@inner
-def _linearise(templates: Templates, window: Window, peaks: np.ndarray, rows: np.ndarray) -> float:
-    """Fill `rows`, and return the sum of squares at the best offset."""
-    mz, blur, target, root_weight, offset_precision = window
-    offset_row = rows[4 * len(peaks)]
-    residual = rows[4 * len(peaks) + 1]
-    for t in range(len(mz)):
-        offset_row[t] = root_weight[t]
-        residual[t] = root_weight[t] * target[t]
+@inlined
+def _linearise(templates: Templates, window: Window, peaks: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    """Fill `rows`. Returns the sum of squares at the best offset, and the product of the residual with the offset."""
+    bins = window.bins
+    for t in range(0, len(window.mz), LANES):
+        store(rows, _OFFSET, t, load(bins, ROOT_WEIGHT, t))
+        store(rows, _RESIDUAL, t, load(bins, ROOT_WEIGHT, t) * load(bins, TARGET, t))
     for j in range(len(peaks)):
         height = peaks[j]["height"]
         apex = peaks[j]["mz"]
         extra_tail = peaks[j]["extra_tail"]
         narrowness = 1 / peaks[j]["fwhm"]
-        by = rows[4 * j : 4 * j + 4]
-        for t in range(len(mz)):
-            offset = (mz[t] - apex) * narrowness
-            value, slope, tail = look_up(templates, offset, blur[t] * narrowness**2, extra_tail)
-            weighted_height = root_weight[t] * height
-            by[0, t] = root_weight[t] * value
-            by[1, t] = -weighted_height * slope
-            by[2, t] = -weighted_height * slope * offset
-            by[3, t] = weighted_height * tail
-            residual[t] -= weighted_height * value
-    squares = total = 0.0
-    for t in range(len(mz)):
-        squares += residual[t] ** 2
-        total += residual[t] * root_weight[t]
-        offset_precision += root_weight[t] ** 2
-    return squares - total**2 / offset_precision
+        for t in range(0, len(window.mz), LANES):
+            offset = (load(bins, MZ, t) - apex) * narrowness
+            value, slope, tail = look_up(templates, offset, load(bins, BLUR, t) * narrowness**2, extra_tail)
+            root_weight = load(bins, ROOT_WEIGHT, t)
+            by_apex = root_weight * -height * slope
+            store(rows, 4 * j, t, root_weight * value)
+            store(rows, 4 * j + 1, t, by_apex)
+            store(rows, 4 * j + 2, t, by_apex * offset)
+            store(rows, 4 * j + 3, t, root_weight * height * tail)
+            store(rows, _RESIDUAL, t, load(rows, _RESIDUAL, t) - root_weight * height * value)
+    squares = products = repeated(0.0)
+    for t in range(0, len(window.mz), LANES):
+        residual = load(rows, _RESIDUAL, t)
+        squares += residual * residual
+        products += residual * load(rows, _OFFSET, t)
+    sum_of_squares, pull, _, _ = numbers(totals(squares, products, squares, products))
+    return sum_of_squares - pull**2 / window.offset_precision, pull
 
 
-@inner
-def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Workspace) -> None:
-    """The lower triangle of the normal matrix, with the right-hand side as its last row."""
+@inlined
+def _multiply_rows(work: Workspace, row: int, size: int, bins: int) -> None:
+    """Two rows of the normal matrix, from their diagonal on."""
     rows = work.rows
+    for j in range(row & ~3 if row < size else 0, size, 4):
+        a = b = c = d = e = f = g = h = repeated(0.0)
+        for t in range(0, bins, LANES):
+            upper = load(rows, row, t)
+            lower = load(rows, row + 1, t)
+            a, e = a + upper * load(rows, j, t), e + lower * load(rows, j, t)
+            b, f = b + upper * load(rows, j + 1, t), f + lower * load(rows, j + 1, t)
+            c, g = c + upper * load(rows, j + 2, t), g + lower * load(rows, j + 2, t)
+            d, h = d + upper * load(rows, j + 3, t), h + lower * load(rows, j + 3, t)
+        store(work.normal, row, j, totals(a, b, c, d))
+        store(work.normal, row + 1, j, totals(e, f, g, h))
+
+
+@inlined
+def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Workspace) -> None:
     normal = work.normal
-    last = 4 * len(peaks) + 1
-    for i in range(last + 1):
-        for j in range(0, min(i + 1, last - 1), 4):
-            a = b = c = d = 0.0
-            for t in range(len(window.mz)):
-                a += rows[i, t] * rows[j, t]
-                b += rows[i, t] * rows[j + 1, t]
-                c += rows[i, t] * rows[j + 2, t]
-                d += rows[i, t] * rows[j + 3, t]
-            normal[i, j], normal[i, j + 1], normal[i, j + 2], normal[i, j + 3] = a, b, c, d
-    precision = window.offset_precision
-    total = 0.0
-    for t in range(len(window.mz)):
-        precision += rows[last - 1, t] ** 2
-        total += rows[last - 1, t] * rows[last, t]
-    normal[last - 1, last - 1] = precision
-    normal[last, last - 1] = total
+    size = 4 * len(peaks)
+    for row in range(0, size + 2, 2):
+        _multiply_rows(work, row if row < size else _OFFSET, size, len(window.mz))
     for j in range(len(peaks)):
-        normal[4 * j + 1, 4 * j + 1] += 1.0  # an apex that the data do not place is still within a width
+        apex = np.uint64(4 * j + 1)
+        normal[apex, apex] += 1.0  # an apex that the data do not place is still within a width
         for i, value, scatter in (
-            (4 * j + 2, peaks[j]["stretch"], rules.width_scatter),
-            (4 * j + 3, peaks[j]["extra_tail"], rules.tail_scatter),
+            (np.uint64(4 * j + 2), peaks[j]["stretch"], rules.width_scatter),
+            (np.uint64(4 * j + 3), peaks[j]["extra_tail"], rules.tail_scatter),
         ):
             normal[i, i] += prior_precision(value, scatter)
-            normal[last, i] -= prior_precision(value, scatter) * value
+            normal[_RESIDUAL, i] -= prior_precision(value, scatter) * value
 
 
-@inner
-def _solve(work: Workspace, size: int, damping: float) -> float:
+@inlined
+def _eliminate(normal: np.ndarray, pivot: int, inverse: float, first: int, size: int, right_side: float) -> None:
+    """Take the row `pivot` out of the rows from `first` on, and out of the right-hand side."""
+    for j in range(first & ~3, size, 4):
+        scaled = load(normal, pivot, j) * inverse
+        for row in range(first, j + 4):
+            store(normal, row, j, load(normal, row, j) - normal[np.uint64(pivot), np.uint64(row)] * scaled)
+        store(normal, _RESIDUAL, j, load(normal, _RESIDUAL, j) - right_side * scaled)
+
+
+@inlined
+def _solve(work: Workspace, size: int, offset_precision: float, pull: float, damping: float) -> float:
     """Find the step by an LDL' factorisation, and return the fall in the cost that it promises."""
     normal = work.normal
     step = work.step
-    idle_gain = normal[size, size - 1] ** 2 / normal[size - 1, size - 1]  # the cost has the best offset already
-    gain = 0.0
-    for i in range(size):
-        least = 1e-12 * normal[i, i] + 1e-300
-        pivot = normal[i, i] * (1 + damping)
-        for m in range(i):
-            step[m] = normal[i, m] * normal[m, m]
-            pivot -= normal[i, m] * step[m]
-        normal[i, i] = pivot = max(pivot, least)
-        inverse = 1 / pivot
-        for below in range(i + 1, size + 1):
-            entry = normal[below, i]
-            for m in range(i):
-                entry -= normal[below, m] * step[m]
-            normal[below, i] = entry * inverse
-        gain += normal[size, i] ** 2 * pivot
+    inverses = work.inverse_pivots
+    for i in range(np.uint64(size)):
+        inverses[i] = normal[i, i]
+    _eliminate(normal, _OFFSET, 1 / (offset_precision * (1 + damping)), 0, size, pull)
+    gain = pull**2 / offset_precision * (1 / (1 + damping) - 1)  # the cost has the best offset already
+    for i in range(np.uint64(size)):
+        diagonal = inverses[i]
+        inverse = 1 / max(normal[i, i] + damping * diagonal, 1e-12 * diagonal + 1e-300)
+        right_side = normal[_RESIDUAL, i]
+        inverses[i] = inverse
+        step[i] = right_side
+        gain += right_side**2 * inverse
+        _eliminate(normal, np.int64(i), inverse, np.int64(i) + 1, size, right_side)
     for i in range(size - 1, -1, -1):
-        entry = normal[size, i]
-        for below in range(i + 1, size):
-            entry -= normal[below, i] * step[below]
-        step[i] = entry
-    return gain - idle_gain
+        last = np.uint64(i)
+        step[last] = own = step[last] * inverses[last]
+        for row in range(last):
+            step[row] -= normal[row, last] * own
+    return gain
 
 
 @inlined
@@ -161,7 +174,7 @@ def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
-@inner
+@inlined
 def _advance(window: Window, peaks: np.ndarray, step: np.ndarray) -> None:
     longest = _LONGEST_STEP
     for j in range(len(peaks)):
@@ -188,30 +201,35 @@ def fit_group(
     templates: Templates, window: Window, peaks: np.ndarray, rules: Rules, work: Workspace, to_beat: float
 ) -> float:
     """Move `peaks` to their optimum, and return the cost there. Give up once it cannot get below `to_beat`."""
-    size = 4 * len(peaks) + 1
     previous = work.previous[: len(peaks)]
     best = np.inf
     damping = 0.0
-    for _ in range(_MAX_STEPS):
-        cost = _linearise(templates, window, peaks, work.rows) + prior_cost(peaks, rules)
+    steps = 0
+    has_stepped_back = False
+    while steps < _MAX_STEPS:
+        squares, pull = _linearise(templates, window, peaks, work.rows)
+        cost = squares + prior_cost(peaks, rules)
         if not len(peaks):
             return cost
-        if cost > best:
-            copy_peaks(previous, peaks)
-            _linearise(templates, window, peaks, work.rows)
+        if has_stepped_back:
+            has_stepped_back = False
             damping = max(10 * damping, 0.1)
+        elif cost > best:
+            copy_peaks(previous, peaks)
+            has_stepped_back = True
+            continue
         else:
             best = cost
             damping /= 10
         _normal_equations(window, peaks, rules, work)
-        gain = _solve(work, size, damping)
+        gain = _solve(work, 4 * len(peaks), window.offset_precision, pull, damping)
         copy_peaks(peaks, previous)
-        if gain < _SETTLED:
-            _advance(window, peaks, work.step)
-            return best - gain
-        if best - 4 * gain > to_beat:
+        if gain >= _SETTLED and best - 4 * gain > to_beat:
             break
         _advance(window, peaks, work.step)
+        if gain < _SETTLED:
+            return best - gain
+        steps += 1
     copy_peaks(previous, peaks)
     return best
 
@@ -221,30 +239,23 @@ def record_errors(templates: Templates, peaks: np.ndarray, work: Workspace) -> N
     """Give the peaks that were fitted last their variances, from the inverse of the normal matrix."""
     normal = work.normal
     column = work.rows
-    size = 4 * len(peaks) + 1
     for j in range(len(peaks)):
         peak = peaks[j]
-        first = 4 * j
+        first = np.uint64(4 * j)
         by_height = 1 / peak["height"]
         by_tail = templates.tail_area / (templates.area + peak["extra_tail"] * templates.tail_area)
-        height = apex = stretch = tail = area = 0.0
-        for i in range(first, size):  # the peak's four columns of the inverse of L
-            a = 1.0 * (i == first)
-            b = 1.0 * (i == first + 1)
-            c = 1.0 * (i == first + 2)
-            d = 1.0 * (i == first + 3)
+        variances = repeated(0.0)
+        area = 0.0
+        for i in range(first, np.uint64(4 * len(peaks))):  # the peak's four columns of the inverse of L
+            own = load(_UNIT_ROWS, min(np.int64(i - first), 4), 0)
             for m in range(first, i):
-                a -= normal[i, m] * column[0, m]
-                b -= normal[i, m] * column[1, m]
-                c -= normal[i, m] * column[2, m]
-                d -= normal[i, m] * column[3, m]
-            column[0, i], column[1, i], column[2, i], column[3, i] = a, b, c, d
-            variance = 1 / normal[i, i]
-            height += a**2 * variance
-            apex += b**2 * variance
-            stretch += c**2 * variance
-            tail += d**2 * variance
-            area += (a * by_height + c + d * by_tail) ** 2 * variance
+                own -= normal[m, i] * load(column, 0, 4 * np.int64(m))
+            weighted = own * work.inverse_pivots[i]
+            store(column, 0, 4 * np.int64(i), weighted)
+            height, _, stretch, tail = numbers(own)
+            variances += own * weighted
+            area += (height * by_height + stretch + tail * by_tail) ** 2 * work.inverse_pivots[i]
+        height, apex, stretch, tail = numbers(variances)
         peak["height_variance"] = height
         peak["mz_variance"] = apex * peak["fwhm"] ** 2
         peak["stretch_variance"] = stretch

@@ -7,6 +7,7 @@ import numpy as np
 from daskdeconv.model.compiled import inlined, inner
 from daskdeconv.model.peaks.group import (
     MAX_PEAKS,
+    ROOT_WEIGHT,
     Window,
     Workspace,
     copy_peaks,
@@ -48,9 +49,9 @@ def _price(window: Window, site: Site, peak: Peak, alone: bool) -> float:
     on average, while some peaks fit far worse.
     """
     t = nearest_bin(window.mz, min(max(peak["bin"] - site.start, 0), len(window.mz) - 1), peak["mz"])
-    if window.root_weight[t] == 0:
+    if window.bins[ROOT_WEIGHT, t] == 0:
         return site.price
-    variance = 1 / window.root_weight[t] ** 2
+    variance = 1 / window.bins[ROOT_WEIGHT, t] ** 2
     # The weights come from a first guess at its height, which may have been somewhat more.
     height = min(1.5 * peak["height"], site.signal[t]) * alone
     own_shot = site.shot * height

@@ -3,8 +3,20 @@
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner, kernel
+from daskdeconv.model.lanes import LANES, clipped, inverse_root, load, numbers, read, repeated, store, totals
 from daskdeconv.model.peaks.bins import Bins
-from daskdeconv.model.peaks.group import MAX_BINS, MAX_PEAKS, Window, Workspace, copy_peaks, make_workspace
+from daskdeconv.model.peaks.group import (
+    BLUR,
+    MAX_BINS,
+    MAX_PEAKS,
+    MZ,
+    ROOT_WEIGHT,
+    TARGET,
+    Window,
+    Workspace,
+    copy_peaks,
+    make_workspace,
+)
 from daskdeconv.model.peaks.noise import Noise, variance_at
 from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
 from daskdeconv.model.peaks.selection import BEYOND_DOUBT, Site, settle
@@ -14,6 +26,7 @@ _COUPLED = 1.1  # times the sum of their widths: peaks that are further apart ar
 _WINDOW_HALVINGS = 5  # a window reaches to 3% of a peak's height,
 _WINDOW_MARGIN = 0.8  # and this many FWHM further
 _BASELINE_SUPPORT = 3.0  # in FWHM: the baseline under a window is known as well as the mean of so much of the axis
+_PLACES = np.arange(float(LANES))[np.newaxis]
 
 
 @inlined
@@ -33,16 +46,34 @@ def _group_end(peaks: np.ndarray, first: int) -> int:
     return best
 
 
+@inlined
+def _cut_window(bins: Bins, noise: Noise, residual: np.ndarray, start: int, stop: int, room: np.ndarray) -> float:
+    """Copy some bins into `room`. Returns the sum of their weights."""
+    weights = repeated(0.0)
+    for t in range(0, stop - start, LANES):
+        floor = read(noise.floor, start + t)
+        is_inside = clipped(float(stop - start - t) - load(_PLACES, 0, 0), 0.0, 1.0)
+        root_weight = is_inside * inverse_root(floor * floor + read(noise.excess, start + t) + (1.0 - is_inside))
+        store(room, MZ, t, read(bins.mz, start + t))
+        store(room, BLUR, t, read(bins.blur, start + t))
+        store(room, TARGET, t, read(residual, start + t))
+        store(room, ROOT_WEIGHT, t, root_weight)
+        weights += root_weight * root_weight
+    return numbers(totals(weights, weights, weights, weights))[0]
+
+
 @inner
 def _add_peaks(templates: Templates, window: Window, peaks: np.ndarray, sign: float) -> None:
+    bins = window.bins
     for j in range(len(peaks)):
         apex = peaks[j]["mz"]
         height = sign * peaks[j]["height"]
         extra_tail = peaks[j]["extra_tail"]
         narrowness = 1 / peaks[j]["fwhm"]
-        for t in range(len(window.mz)):
-            offset = (window.mz[t] - apex) * narrowness
-            window.target[t] += height * look_up(templates, offset, window.blur[t] * narrowness**2, extra_tail)[0]
+        for t in range(0, len(window.mz), LANES):
+            offset = (load(bins, MZ, t) - apex) * narrowness
+            value = look_up(templates, offset, load(bins, BLUR, t) * narrowness**2, extra_tail)[0]
+            store(bins, TARGET, t, load(bins, TARGET, t) + height * value)
 
 
 @inlined
@@ -68,6 +99,7 @@ def _sweep(
     peaks: np.ndarray,
     selected: np.ndarray,
     trial: np.ndarray,
+    room: np.ndarray,
     work: Workspace,
     has_baseline: bool,
 ) -> int:
@@ -86,14 +118,10 @@ def _sweep(
             low, high = support(templates, bins.mz, peaks[j], _WINDOW_HALVINGS, _WINDOW_MARGIN)
             start = max(min(start, low), middle - MAX_BINS // 2)
             stop = min(max(stop, high), middle + MAX_BINS // 2)
-        root_weight = work.rows[-1, : stop - start]
-        floor = noise.floor[start:stop]
-        excess = noise.excess[start:stop]
-        for t in range(len(root_weight)):
-            root_weight[t] = 1 / np.sqrt(floor[t] ** 2 + excess[t])
         per_fwhm = bins.per_fwhm[middle]
         offset_precision = _BASELINE_SUPPORT * per_fwhm / noise.floor[middle] ** 2 if has_baseline else np.inf
-        window = Window(bins.mz[start:stop], bins.blur[start:stop], residual[start:stop], root_weight, offset_precision)
+        offset_precision += _cut_window(bins, noise, residual, start, stop, room)
+        window = Window(bins.mz[start:stop], room, offset_precision)
         site = Site(
             start=start,
             signal=noise.signal[start:stop],
@@ -108,6 +136,8 @@ def _sweep(
         count = settle(templates, site, rules, window, group, end - first, trial, work)
         if end < len(peaks) and peaks[end]["mz"] - 3 * peaks[end]["fwhm"] < bins.mz[stop - 1]:  # or no group will look
             _add_peaks(templates, window, group[:count], -1.0)
+            for t in range(np.uint64(len(window.mz))):
+                residual[np.uint64(start) + t] = room[TARGET, t]
         for j in range(count):
             group[j]["bin"] = nearest_bin(bins.mz, group[j]["bin"], group[j]["mz"])
             group[j]["floor"] = noise.floor[group[j]["bin"]]
@@ -149,6 +179,7 @@ def select_peaks(
     """Fit and test `peaks` group by group, given the `residual`, which is spoilt, and its filtered `response`."""
     selected = np.empty(MAX_PEAKS * (len(peaks) + 1), PEAK)
     trial = np.zeros(MAX_PEAKS, PEAK)
+    room = np.empty((4, MAX_BINS))
     work = make_workspace()
-    count = _sweep(templates, bins, noise, rules, residual, response, peaks, selected, trial, work, has_baseline)
+    count = _sweep(templates, bins, noise, rules, residual, response, peaks, selected, trial, room, work, has_baseline)
     return selected[: _put_in_order(selected[:count], bins, trial)]

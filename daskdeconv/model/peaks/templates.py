@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
+from daskdeconv.model.lanes import LANES, Lanes, clipped, columns_at, read, truncated, write
 from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.shapes import NODES_PER_FWHM, reach, shape_values, tail_values, unit_areas
 from daskdeconv.settings import Shape
@@ -63,17 +64,15 @@ def make_templates(shape: Shape) -> Templates:
 
 
 @inlined
-def look_up(templates: Templates, offset: float, blur: float, extra_tail: float) -> tuple[float, float, float]:
+def look_up(templates: Templates, offset: Lanes, blur: Lanes, extra_tail: float) -> tuple[Lanes, Lanes, Lanes]:
     """The value of a peak of height 1, its slope, and its tail. `offset` and `blur` count in its own FWHM."""
-    table = templates.table
-    at = min(max(offset * NODES_PER_FWHM + templates.apex, 0.0), table.shape[1] - 1.0)
-    nearest = np.floor(at + 0.5)
-    node = np.uint64(np.int64(nearest))
-    layer = np.uint64(np.int64(min(blur * ((_BLURS - 1) / _MAX_BLUR) + 0.5, _BLURS - 1.0)))
-    tail = table[layer, node, 2]
-    slope = table[layer, node, 1] + extra_tail * table[layer, node, 3]
-    value = table[layer, node, 0] + extra_tail * tail + slope * (at - nearest) * (1 / NODES_PER_FWHM)
-    return value, slope, tail
+    nodes = float(templates.table.shape[1])
+    at = clipped(offset * float(NODES_PER_FWHM) + templates.apex, 0.0, nodes - 1)
+    node = truncated(at + 0.5)
+    layer = truncated(clipped(blur * ((_BLURS - 1) / _MAX_BLUR) + 0.5, 0.0, _BLURS - 1.0))
+    shape, shape_slope, tail, tail_slope = columns_at(templates.table, layer * nodes + node)
+    slope = shape_slope + extra_tail * tail_slope
+    return shape + extra_tail * tail + slope * ((at - node) * (1 / NODES_PER_FWHM)), slope, tail
 
 
 @inlined
@@ -109,14 +108,14 @@ def peak_columns(templates: Templates, mz: np.ndarray, blur: np.ndarray, peaks: 
         halvings = math.frexp(peaks[j]["height"] / (_NEGLIGIBLE * peaks[j]["floor"]))[1]
         start[j], stop = support(templates, mz, peaks[j], max(halvings, 0), 0.0)
         offset[j + 1] = offset[j] + stop - start[j]
-    values = np.empty(offset[-1])
+    values = np.empty(offset[-1] + LANES)  # each column spills into the next, which is written after it
     for j in range(len(peaks)):
         apex = peaks[j]["mz"]
         extra_tail = peaks[j]["extra_tail"]
         narrowness = 1 / peaks[j]["fwhm"]
-        first = np.uint64(start[j])
-        own = np.uint64(offset[j])
-        for t in range(np.uint64(offset[j + 1]) - own):
-            distance = (mz[first + t] - apex) * narrowness
-            values[own + t] = look_up(templates, distance, blur[first + t] * narrowness**2, extra_tail)[0]
-    return Columns(start, offset, values)
+        first = start[j]
+        own = offset[j]
+        for t in range(0, offset[j + 1] - own, LANES):
+            distance = (read(mz, first + t) - apex) * narrowness
+            write(values, own + t, look_up(templates, distance, read(blur, first + t) * narrowness**2, extra_tail)[0])
+    return Columns(start, offset, values[: offset[-1]])
