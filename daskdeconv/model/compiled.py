@@ -67,7 +67,7 @@ def inner(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a small function into the body of each `@kernel` that calls it. For Python it stays as it is."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def is_cached(function: Any) -> bool:

@@ -37,21 +37,21 @@ _FOUR_LANES = types.UniTuple(_LANES, LANES)
 _compiled_in: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: Sequence[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(_INDICES, list(order)))
+def _shuffle(builder: Any, pair: Sequence[Any], order: Sequence[int]) -> Any:
+    return builder.shuffle_vector(*pair, ir.Constant(_INDICES, list(order)))
 
 
 def _as_lanes(builder: Any, value: Any) -> Any:
     if value.type == _DOUBLES:
         return value
     first = builder.insert_element(ir.Constant(_DOUBLES, ir.Undefined), value, _INDEX(0))
-    return _shuffle(builder, first, first, [0] * LANES)
+    return _shuffle(builder, (first, first), [0] * LANES)
 
 
 def _transposed(builder: Any, rows: Sequence[Any]) -> list[Any]:
-    evens = [_shuffle(builder, *pair, [0, 4, 2, 6]) for pair in (rows[:2], rows[2:])]
-    odds = [_shuffle(builder, *pair, [1, 5, 3, 7]) for pair in (rows[:2], rows[2:])]
-    return [_shuffle(builder, *pair, half) for half in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in (evens, odds)]
+    evens = [_shuffle(builder, pair, [0, 4, 2, 6]) for pair in (rows[:2], rows[2:])]
+    odds = [_shuffle(builder, pair, [1, 5, 3, 7]) for pair in (rows[:2], rows[2:])]
+    return [_shuffle(builder, pair, half) for half in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in (evens, odds)]
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
@@ -161,11 +161,11 @@ def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The sum over each argument's lanes, in a lane of its own."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def folded(first: Any, second: Any, some: Sequence[int], others: Sequence[int]) -> Any:
-            return builder.fadd(_shuffle(builder, first, second, some), _shuffle(builder, first, second, others))
+        def folded(pair: Sequence[Any], some: Sequence[int], others: Sequence[int]) -> Any:
+            return builder.fadd(_shuffle(builder, pair, some), _shuffle(builder, pair, others))
 
-        pairs = [folded(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in (arguments[:2], arguments[2:])]
-        return folded(*pairs, [0, 1, 4, 5], [2, 3, 6, 7])
+        pairs = [folded(pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in (arguments[:2], arguments[2:])]
+        return folded(pairs, [0, 1, 4, 5], [2, 3, 6, 7])
 
     return _LANES(_LANES, _LANES, _LANES, _LANES), lower
 
@@ -223,3 +223,18 @@ def write(_: Any, array: Any, first: Any, values: Any) -> Any:
                     builder.store(builder.extract_element(lanes, _INDEX(lane)), place)
 
     return types.none(array, types.intp, _LANES), lower
+
+
+@_compiled_in
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array[index]` into the cache. It need not exist."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, arguments[0], arguments[1:]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        to_read_data_soon = [_INDEX(0), _INDEX(3), _INDEX(1)]
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *to_read_data_soon]
+        )
+
+    return types.none(array, types.intp), lower

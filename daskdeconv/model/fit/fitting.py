@@ -100,7 +100,7 @@ def solve_spectra(
 
 
 def peak_list(solutions: list[Solution], settings: Settings) -> PeakList:
-    peaks = np.concatenate([np.zeros(0, PEAK), *(solution.peaks for solution in solutions)], dtype=PEAK)
+    peaks = np.frombuffer(b"".join(solution.peaks.data for solution in solutions), PEAK)
     area, tail_area = unit_areas(settings.shape or Shape())
     areas = peaks["height"] * peaks["fwhm"] * (area + peaks["extra_tail"] * tail_area)
     return PeakList(

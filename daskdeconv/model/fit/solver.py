@@ -136,10 +136,13 @@ def solve(
             under[t] -= peaks[j]["height"] * value
     squares = 0.0
     measured = 0
+    shrink = 1 / scale
     for t in range(len(spectrum)):
         spectrum[t] -= baseline[t]
-        squares += 0.0 if np.isnan(spectrum[t]) else (spectrum[t] * (1 / scale)) ** 2
-        measured += not np.isnan(spectrum[t])
+    for t in range(len(spectrum)):
+        square = (spectrum[t] * shrink) ** 2
+        squares += square if square >= 0 else 0.0
+        measured += square >= 0
     misfit = _misfit(bins, outcome, spectrum, scale)
     floor = outcome.noise.floor
     noise = level = 0.0

@@ -50,6 +50,19 @@ def even_walk(channels: int, mu: float, order: int, pinned: bool) -> Walk:
     return Walk(np.ones(channels), np.full(channels, 1 / mu), order, pinned)
 
 
+@inlined
+def _usual_step(
+    gains: np.ndarray, t: int, step: float, variance: float, wander: float, p00: float, p01: float, p11: float
+) -> tuple[float, float, float]:
+    """A step of `_gains` of order 2, arranged so that little has to wait for its division."""
+    precision = 1 / (variance + p00)
+    ahead = p00 + step * p01
+    kept = p01 * (variance - step * p01)
+    gains[t, 0], gains[t, 1], gains[t, 2], gains[t, 3] = ahead * precision, p01 * precision, precision, step
+    level_variance = (variance * ahead + step * kept) * precision + step * step * p11
+    return level_variance, kept * precision + step * p11, p11 + wander - p01 * p01 * precision
+
+
 @kernel
 def _gains(walk: Walk, weights: np.ndarray) -> tuple[np.ndarray, tuple[float, float, float]]:
     """The Riccati recursion, and the covariance after its last step. The first `order` values define the state."""
@@ -63,6 +76,9 @@ def _gains(walk: Walk, weights: np.ndarray) -> tuple[np.ndarray, tuple[float, fl
         gains[0, 2] = weights[0]
     for t in range(n):
         step = steps[t]
+        if seen >= order == 2 and weights[t] > 0 and t < n - 2:
+            p00, p01, p11 = _usual_step(gains, t, step, 1 / weights[t], wander[t], p00, p01, p11)
+            continue
         if weights[t] > 0 and not (pinned and (t == 0 or t == n - 1)):
             variance = 1 / weights[t]
             if seen == 0:

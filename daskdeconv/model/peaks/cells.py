@@ -51,12 +51,16 @@ def condense(bins: Bins, suppleness: Suppleness, y: np.ndarray, weights: np.ndar
             moment += weights[t] * bins.place[t]
             value += weights[t] * y[t]
         edges[count] = start
-        places[count] = moment / total
-        means[count] = value / total
-        totals[count] = total if total > 1e-200 else 0.0
+        places[count] = moment
+        means[count] = value
+        totals[count] = total
         count += 1
         start = stop
     edges[count] = n
+    for cell in range(count):
+        places[cell] /= totals[cell]
+        means[cell] /= totals[cell]
+        totals[cell] = totals[cell] if totals[cell] > 1e-200 else 0.0
 
     steps = np.ones(count)
     wander = np.empty(count)
@@ -115,12 +119,14 @@ def join(places: np.ndarray, means: np.ndarray, lowest: float, at: np.ndarray, j
         values[cell] = means[cell] - bends[cell] * span**2 / 48
     values[0] = means[0]
     values[-1] = means[-1]
+    for cell in range(count - 1):
+        slopes[cell] = (values[cell + 1] - values[cell]) / (places[cell + 1] - places[cell])
     t = np.uint64(0)
     for cell in range(count - 1):
         first = places[cell]
         last = places[cell + 1]
         value = values[cell]
-        slope = (values[cell + 1] - value) / (last - first)
+        slope = slopes[cell]
         bend = (bends[cell] + bends[cell + 1]) / 2
         while t < np.uint64(len(at) - 1) and at[t] < last:
             joined[t] = max(value + (at[t] - first) * (slope + bend * (at[t] - last)), lowest)

@@ -153,14 +153,15 @@ def _solve(work: Workspace, size: int, offset_precision: float, pull: float, dam
         inverses[i] = normal[i, i]
     _eliminate(normal, _OFFSET, 1 / (offset_precision * (1 + damping)), 0, size, pull)
     gain = pull**2 / offset_precision * (1 / (1 + damping) - 1)  # the cost has the best offset already
-    for i in range(np.uint64(size)):
+    for pivot in range(size):
+        i = np.uint64(pivot)
         diagonal = inverses[i]
         inverse = 1 / max(normal[i, i] + damping * diagonal, 1e-12 * diagonal + 1e-300)
         right_side = normal[_RESIDUAL, i]
         inverses[i] = inverse
         step[i] = right_side
         gain += right_side**2 * inverse
-        _eliminate(normal, np.int64(i), inverse, np.int64(i) + 1, size, right_side)
+        _eliminate(normal, pivot, inverse, pivot + 1, size, right_side)
     for i in range(size - 1, -1, -1):
         last = np.uint64(i)
         step[last] = own = step[last] * inverses[last]

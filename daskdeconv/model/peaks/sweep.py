@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner, kernel
-from daskdeconv.model.lanes import LANES, clipped, inverse_root, load, numbers, read, repeated, store, totals
+from daskdeconv.model.lanes import LANES, clipped, inverse_root, load, numbers, prefetch, read, repeated, store, totals
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.group import (
     BLUR,
@@ -88,6 +88,16 @@ def _is_settled(noise: Noise, response: np.ndarray, rules: Rules, peaks: np.ndar
     return True
 
 
+@inlined
+def _look_ahead(bins: Bins, noise: Noise, residual: np.ndarray, response: np.ndarray, t: int) -> None:
+    """On a long axis, waiting for the bins of a group would take as long as its fit."""
+    for array in (bins.size, bins.fwhm, bins.per_fwhm, noise.signal, response):
+        prefetch(array, t)
+    for array in (bins.mz, bins.blur, noise.floor, noise.excess, residual):
+        for near in (t - 8, t, t + 8, t + 16):
+            prefetch(array, near)
+
+
 @inner
 def _sweep(
     templates: Templates,
@@ -107,6 +117,7 @@ def _sweep(
     while end < len(peaks):
         first = end
         end = _group_end(peaks, first)
+        _look_ahead(bins, noise, residual, response, peaks[min(end + 1, len(peaks) - 1)]["bin"])
         group = selected[total : total + MAX_PEAKS]
         copy_peaks(peaks[first:end], group)
         if rules.lambda1 < 0 and rules.width_scatter > RIGID and _is_settled(noise, response, rules, peaks[first:end]):

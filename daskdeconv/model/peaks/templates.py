@@ -76,18 +76,26 @@ def look_up(templates: Templates, offset: Lanes, blur: Lanes, extra_tail: float)
 
 
 @inlined
+def _first_above(mz: np.ndarray, guess: float, value: float) -> int:
+    t = int(min(guess, len(mz))) if guess > 0 else 0
+    while t > 0 and mz[np.uint64(t - 1)] > value:
+        t -= 1
+    while t < len(mz) and mz[np.uint64(t)] <= value:
+        t += 1
+    return t
+
+
+@inlined
 def support(templates: Templates, mz: np.ndarray, peak: Peak, halvings: int, margin: float) -> tuple[int, int]:
     """The bins in which a peak exceeds 2**-halvings of its height, and `margin` FWHM more on each side."""
     row = min(halvings, _HALVINGS - 1)
     low = peak["mz"] - (templates.extents[row, 0] + margin) * peak["fwhm"]
     high = peak["mz"] + (templates.extents[row, 1] + margin) * peak["fwhm"]
-    start = peak["bin"]
-    while start > 0 and mz[start - 1] > low:
-        start -= 1
-    stop = peak["bin"] + 1
-    while stop < len(mz) and mz[stop] < high:
-        stop += 1
-    return start, stop
+    t = peak["bin"]
+    per_mz = 1 / (mz[min(t + 1, len(mz) - 1)] - mz[min(t, len(mz) - 2)])
+    start = _first_above(mz, t + 1 + (low - mz[t]) * per_mz, low)
+    stop = _first_above(mz, t + 1 + (high - mz[t]) * per_mz, high)
+    return min(start, t), max(stop, t + 1)
 
 
 @inlined
