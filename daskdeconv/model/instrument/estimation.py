@@ -148,4 +148,4 @@ def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Sp
         settings = _learned(settings, usable(sample()), mz)
         limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
         logger.info("Learned the instrument: %r", settings)
-    return _filled(settings, mu=limits.default_mu(mz, fwhm_at(settings, mz), settings.order))
+    return _filled(settings, mu=limits.default_mu(mz, fwhm_at(settings, mz), settings.order, settings.noise_colour))

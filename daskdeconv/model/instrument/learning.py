@@ -168,7 +168,8 @@ def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) 
         before = settings
         settings = _updated(settings, measured, unknown)
         if "mu" in unknown:
-            settings = with_changes(settings, mu=default_mu(mz, fwhm_at(settings, mz), settings.order))
+            mu = default_mu(mz, fwhm_at(settings, mz), settings.order, settings.noise_colour)
+            settings = with_changes(settings, mu=mu)
         if _agree(before, settings):
             break
     return settings

@@ -149,7 +149,8 @@ def _solve(work: Workspace, size: int, offset_precision: float, pull: float, dam
     normal = work.normal
     step = work.step
     inverses = work.inverse_pivots
-    for i in range(np.uint64(size)):
+    for pivot in range(size):
+        i = np.uint64(pivot)
         inverses[i] = normal[i, i]
     _eliminate(normal, _OFFSET, 1 / (offset_precision * (1 + damping)), 0, size, pull)
     gain = pull**2 / offset_precision * (1 / (1 + damping) - 1)  # the cost has the best offset already
@@ -162,11 +163,11 @@ def _solve(work: Workspace, size: int, offset_precision: float, pull: float, dam
         step[i] = right_side
         gain += right_side**2 * inverse
         _eliminate(normal, pivot, inverse, pivot + 1, size, right_side)
-    for i in range(size - 1, -1, -1):
-        last = np.uint64(i)
-        step[last] = own = step[last] * inverses[last]
-        for row in range(last):
-            step[row] -= normal[row, last] * own
+    for pivot in range(size - 1, -1, -1):
+        i = np.uint64(pivot)
+        step[i] *= inverses[i]
+        for row in range(i):
+            step[row] -= normal[row, i] * step[i]
     return gain
 
 
