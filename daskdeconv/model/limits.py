@@ -16,7 +16,7 @@ MAX_MU = 1e16
 MAX_MISSING = 0.05
 MAX_INTENSITY = 1e37  # results are stored in single precision
 _STIFFNESS = {1: 8.0, 2: 5.5}  # by order: the baseline follows what is broader than so many sigmas of a peak
-_MOST_COLOUR = 3.0  # that stiffens the baseline. More comes from smoothing, which adds no bumps.
+_BUMPIEST = 5.0  # of the colours of noise. A higher one comes of smoothing or of a bent baseline, and counts for less.
 
 
 def channel_spacing(mz: np.ndarray) -> np.ndarray:
@@ -33,7 +33,8 @@ def sigma_in_channels(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
 def default_mu(mz: np.ndarray, fwhm: np.ndarray, order: int, noise_colour: float | None = None) -> float:
     """Stiffer under coloured noise, whose bumps a supple baseline would follow and so pass on to every height."""
     sigma = np.median(sigma_in_channels(mz, fwhm))
-    reach = _STIFFNESS[order] * sigma * np.clip(noise_colour or 1, 1, _MOST_COLOUR) ** 0.25
+    colour = noise_colour or 1
+    reach = _STIFFNESS[order] * sigma * max(min(colour, _BUMPIEST**2 / colour), 1) ** 0.25
     return float(f"{np.clip(reach ** (2 * order), MIN_MU, MAX_MU):.4g}")
 
 

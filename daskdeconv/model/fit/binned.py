@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.errors import InputError
-from daskdeconv.model.limits import channel_spacing
+from daskdeconv.model.limits import channel_spacing, default_mu
 from daskdeconv.model.operators.problem import matrix_settings
 from daskdeconv.model.peaks.bins import Bins, make_bins
 from daskdeconv.model.peaks.cells import Suppleness
@@ -14,6 +14,7 @@ from daskdeconv.model.peaks.templates import Templates, make_templates
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings
 
+_NOISE_FOLLOWED = 0.31  # by the usual baseline: a share of white noise's variance on the scale of a peak
 _LOCK = threading.Lock()
 _LAST: dict[Settings, "BinnedAxis"] = {}
 
@@ -27,11 +28,13 @@ class BinnedAxis(NamedTuple):
     templates: Templates
 
 
-def _suppleness(bins: Bins, mu: float, settings: Settings) -> Suppleness:
+def _suppleness(mz: np.ndarray, bins: Bins, mu: float, settings: Settings) -> Suppleness:
     """`mu` holds where peaks have their median width in channels. The baseline is stiffer where they are wider."""
     width = bins.per_fwhm * bins.size
     wander = (np.median(width[bins.of_channel]) / width) ** (2 * settings.order) / mu
-    return Suppleness(wander, settings.order, settings.boundary != "free")
+    usual = default_mu(mz, fwhm_at(settings, mz), settings.order)
+    followed = _NOISE_FOLLOWED * min(usual / mu, 1) ** (0.5 / settings.order)
+    return Suppleness(wander, settings.order, settings.boundary != "free", float(np.sqrt(1 - followed)))
 
 
 def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
@@ -41,8 +44,9 @@ def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
     sharp = np.zeros(len(mz))
     templates = make_templates(settings.shape)
     if settings.zero_baseline:  # zeros that are never written take no memory
-        return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False), templates)
-    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, _suppleness(bins, settings.mu, settings), templates)
+        return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False, 1.0), templates)
+    suppleness = _suppleness(mz, bins, settings.mu, settings)
+    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, suppleness, templates)
 
 
 def binned_axis(mz: np.ndarray, settings: Settings) -> BinnedAxis:

@@ -8,10 +8,11 @@ import numpy as np
 
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.fit.binned import BinnedAxis
-from daskdeconv.model.fit.solver import ROUNDING, Solution, solve, status_of, unsolved
+from daskdeconv.model.fit.solver import ROUNDING, Solution, as_solution, on_bins, status_of, unsolved
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.noise import effective_variance
-from daskdeconv.model.peaks.rules import Rules
+from daskdeconv.model.peaks.rules import Rules, rescaled
+from daskdeconv.model.peaks.search import find_peaks
 from daskdeconv.model.peaks.templates import PEAK
 from daskdeconv.model.result import Status
 
@@ -126,10 +127,8 @@ def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.
 
 
 @kernel
-def _solve_islands(axis: BinnedAxis, rules: Rules, channels: np.ndarray, values: np.ndarray) -> Solution:
-    level = cut_off_level(values)
-    chosen = _bins_worth_fitting(axis.bins, rules, level, channels, values)
-    few, kept = _side_by_side(axis, chosen)
+def _values_in(kept: np.ndarray, channels: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The spectrum on the `kept` channels, and the sum of squares of the other points."""
     spectrum = np.zeros(len(kept))
     squares = 0.0
     own = 0
@@ -140,14 +139,17 @@ def _solve_islands(axis: BinnedAxis, rules: Rules, channels: np.ndarray, values:
             spectrum[own] = values[point]
         elif not np.isnan(values[point]):
             squares += values[point] ** 2
-    noise = level * rules.noise_colour
-    if not len(kept):
-        rms = np.sqrt(squares / len(axis.mz))
-        return Solution(Status.SOLVED.value, np.zeros(0, PEAK), np.empty(0), level, noise, rms, ROUNDING, np.nan)
-    fit = solve(few, rules, spectrum, np.zeros(2), level, np.zeros(len(kept)))
+    return spectrum, squares
+
+
+@kernel
+def _on_whole_axis(
+    fit: Solution, kept: np.ndarray, length: int, squares: float, level: float, rules: Rules
+) -> Solution:
     for j in range(len(fit.peaks)):
         fit.peaks[j]["bin"] = kept[fit.peaks[j]["bin"]]
-    rms = np.sqrt((squares + fit.residual_rms**2 * len(kept)) / len(axis.mz))
+    rms = np.sqrt((squares + fit.residual_rms**2 * len(kept)) / length)
+    noise = level * rules.noise_colour
     return Solution(fit.status, fit.peaks, np.empty(0), level, noise, rms, fit.kkt_residual, fit.misfit)
 
 
@@ -160,8 +162,17 @@ def solve_islands(
     for row in range(len(starts) - 1):
         points = slice(starts[row], starts[row + 1])
         status = status_of(values[points], len(axis.mz))
-        if status == Status.SOLVED.value:
-            solutions.append(_solve_islands(axis, rules, channels[points], values[points]))
-        else:
+        if status != Status.SOLVED.value:
             solutions.append(unsolved(status))
+            continue
+        level = cut_off_level(values[points])
+        few, kept = _side_by_side(axis, _bins_worth_fitting(axis.bins, rules, level, channels[points], values[points]))
+        spectrum, squares = _values_in(kept, channels[points], values[points])
+        if len(kept):
+            scaled, scale = on_bins(few, spectrum, np.zeros(2), level)
+            outcome = find_peaks(few.templates, few.bins, few.suppleness, rescaled(rules, 1.0, scale), scaled)
+            fit = as_solution(few, outcome, scaled, scale, spectrum, np.zeros(len(kept)))
+        else:
+            fit = Solution(status, np.zeros(0, PEAK), np.empty(0), level, level, 0.0, ROUNDING, np.nan)
+        solutions.append(_on_whole_axis(fit, kept, len(axis.mz), squares, level, rules))
     return solutions

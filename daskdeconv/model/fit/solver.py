@@ -1,4 +1,7 @@
-"""The default fit of a batch of spectra, in one compiled call: from channels to bins and back."""
+"""The default fit of a batch of spectra, in one compiled call: from channels to bins and back.
+
+The loop over the spectra calls the search itself. Each kernel between the two would compile all of it once more.
+"""
 
 from typing import NamedTuple
 
@@ -68,7 +71,8 @@ def _bridged(bins: Bins, spectrum: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _scaled(axis: BinnedAxis, spectrum: np.ndarray, pins: np.ndarray, level: float) -> tuple[Scaled, float]:
+def on_bins(axis: BinnedAxis, spectrum: np.ndarray, pins: np.ndarray, level: float) -> tuple[Scaled, float]:
+    """A valid spectrum for the search, and its scale. If it has no baseline, its noise has the `level`."""
     bins = axis.bins
     y = bin_means(bins, spectrum)
     missing = np.empty(0, np.int64)
@@ -112,13 +116,11 @@ def _misfit(bins: Bins, outcome: Outcome, residual: np.ndarray, scale: float) ->
 
 
 @kernel
-def solve(
-    axis: BinnedAxis, rules: Rules, spectrum: np.ndarray, pins: np.ndarray, level: float, baseline: np.ndarray
+def as_solution(
+    axis: BinnedAxis, outcome: Outcome, scaled: Scaled, scale: float, spectrum: np.ndarray, baseline: np.ndarray
 ) -> Solution:
-    """Fit one valid spectrum, which is overwritten, and write its `baseline`. With none, the noise has the `level`."""
+    """The outcome of the search in the terms of the `spectrum`, which is overwritten. The `baseline` is written."""
     bins = axis.bins
-    scaled, scale = _scaled(axis, spectrum, pins, level)
-    outcome = find_peaks(axis.templates, bins, axis.suppleness, rescaled(rules, 1.0, scale), scaled)
     peaks = outcome.peaks.copy()
     for j in range(len(peaks)):
         peak = peaks[j]
@@ -149,11 +151,11 @@ def solve(
     for t in range(len(floor)):
         floor[t] *= scale * np.sqrt(bins.size[t])
         noise += floor[t] * bins.size[t]
-        level += scaled.level[t]
+        level += scaled.level[t] * bins.size[t]
     violation = max(outcome.kkt_residual, ROUNDING)
     status = Status.SOLVED.value if violation <= CONVERGED else Status.NOT_CONVERGED.value
     rms = np.sqrt(squares / measured) * scale
-    return Solution(status, peaks, floor, level / len(floor) * scale, noise / len(spectrum), rms, violation, misfit)
+    return Solution(status, peaks, floor, level / len(spectrum) * scale, noise / len(spectrum), rms, violation, misfit)
 
 
 @kernel
@@ -165,7 +167,9 @@ def solve_batch(
     for row in range(len(spectra)):
         status = status_of(spectra[row], spectra.shape[1])
         if status == Status.SOLVED.value:
-            solutions.append(solve(axis, rules, spectra[row], pins[row], np.nan, baselines[row]))
+            scaled, scale = on_bins(axis, spectra[row], pins[row], np.nan)
+            outcome = find_peaks(axis.templates, axis.bins, axis.suppleness, rescaled(rules, 1.0, scale), scaled)
+            solutions.append(as_solution(axis, outcome, scaled, scale, spectra[row], baselines[row]))
         else:
             baselines[row].fill(np.nan)
             solutions.append(unsolved(status))

@@ -19,6 +19,7 @@ class Suppleness(NamedTuple):
     wander: np.ndarray  # per bin: one over mu
     order: int  # 0 if there is no baseline
     pinned: bool
+    noise_left: float  # the share of white noise, on the scale of a peak, that it does not follow
 
 
 class Cells(NamedTuple):

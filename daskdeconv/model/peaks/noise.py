@@ -18,8 +18,7 @@ PRECISION = 1e-6  # of the model, in a spectrum that is scaled to at most 1
 LEVEL_WINDOW = 300  # in second differences
 _COLOUR_BLOCK = 256  # in bins. A window is three blocks.
 _COLOUR_INERTIA = 200.0  # the number of bins that the colour so far counts as
-_NOISE_LEFT = 0.83  # the share of white noise, on the scale of a peak, that the baseline does not follow
-_SNR_LEFT = 0.9  # and the share of the snr that fitting a baseline leaves
+_SNR_LEFT = 0.9  # the share of the snr that fitting a baseline leaves
 _BROAD = 1.6  # in the log of the width. The baseline takes up part of a wider hump, and so changes its shape
 _HUMP_ERROR = 0.03  # by about this much
 _UNCROWDED = 0.3  # the share of the bins that count, out of a half in pure noise
@@ -75,7 +74,7 @@ def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
 @inlined
 def _log_ratio(squares: float, count: float) -> float:
     """Of the measured noise to the assumed."""
-    return np.log((squares + 1e-9) / (count + 1e-9) / _NOISE_LEFT**2) / 2
+    return np.log((squares + 1e-9) / (count + 1e-9)) / 2
 
 
 @inlined
@@ -86,8 +85,8 @@ def _beyond_chance(squares: float, count: float) -> float:
 
 
 @kernel
-def recolour(noise: Noise, response: np.ndarray, least: np.ndarray) -> None:
-    """Correct the floor by the spread of the filtered residual.
+def recolour(noise: Noise, response: np.ndarray, least: np.ndarray, left: float) -> None:
+    """Correct the floor by the spread of the filtered residual, in which the baseline has `left` a share of the noise.
 
     Only negative values away from the peaks count, since peaks that are not yet found would pass for noise.
     """
@@ -105,7 +104,7 @@ def recolour(noise: Noise, response: np.ndarray, least: np.ndarray) -> None:
             counted = 1.0 if (own_response[t] < 0) & (signal[t] < floor[t]) else 0.0
             total += min((own_response[t] / floor[t]) ** 2, _CLIP**2) * counted
             count += counted
-        squares[block + 1] = total
+        squares[block + 1] = total / left**2
         counts[block + 1] = count
     pooled = np.exp(_log_ratio(squares.sum(), counts.sum()))
     overall = pooled ** (counts.sum() / (counts.sum() + _COLOUR_INERTIA))

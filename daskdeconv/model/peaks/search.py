@@ -159,8 +159,8 @@ def _first_noise(bins: Bins, rules: Rules, level: np.ndarray) -> tuple[Noise, np
         white = level[t] / np.sqrt(bins.size[t])
         floor[t] = rules.noise_colour * white
         least[t] = min(rules.noise_colour, _LEAST_COLOUR) * white
-        total += level[t]
-    return Noise(floor, np.empty(n), np.empty(n), rules.shot_noise * total / n, rules.shape_error), least
+        total += level[t] * bins.size[t]
+    return Noise(floor, np.empty(n), np.empty(n), rules.shot_noise * total / bins.edges[n], rules.shape_error), least
 
 
 @inlined
@@ -207,7 +207,7 @@ def find_peaks(templates: Templates, bins: Bins, suppleness: Suppleness, rules: 
             rest[t] = 0.0
         apply_filter(bins, rest, scratch)
         if number == 1 and has_baseline:  # later, the weak peaks that are on trial would hide some of the noise
-            recolour(noise, scratch, least_floor)
+            recolour(noise, scratch, least_floor, suppleness.noise_left)
         current = _rules_in_round(rules, number, number == rounds - 1, is_short)
         candidates = find_candidates(bins, noise, current, scratch, peaks)
         add_peaks(noise, bins, peak_columns(templates, bins.mz, bins.blur, candidates), candidates, rest)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.stats import exponnorm
 
 from daskdeconv import Shape, deconvolve_spectrum
@@ -126,3 +127,24 @@ def test_a_shape_that_does_not_fit_is_reported_and_one_that_does_is_not():
 def test_under_counts_the_baseline_is_never_negative():
     counts = np.random.default_rng(8).poisson(0.7 + signal_of(PLACES, 5000))
     assert deconvolve_spectrum(counts, shape="lorentzian").baseline.min() >= 0
+
+
+def test_white_noise_has_no_colour_where_widths_rise_and_the_noise_falls():
+    noise = np.random.default_rng(0).normal(size=(4, len(AXIS))) * np.geomspace(10, 1, len(AXIS))
+    assert resolved(AXIS, 100 + noise, fwhm=(4, 60), shape="gaussian").noise_colour == pytest.approx(1, abs=0.1)
+
+
+def test_the_noise_that_is_measured_does_not_grow_with_the_stiffness():
+    noise = np.random.default_rng(0).normal(100, 1, (4, len(AXIS)))
+    usual = resolved(AXIS, noise, fwhm=FWHM, shape="gaussian")
+    stiff = resolved(AXIS, noise, fwhm=FWHM, shape="gaussian", mu=100 * usual.mu)
+    assert stiff.noise_colour == pytest.approx(usual.noise_colour, rel=0.04)
+
+
+def test_the_baseline_follows_less_of_coloured_noise():
+    noise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(4, len(AXIS))))
+    learned = resolved(AXIS, 100 + noise, fwhm=FWHM, shape="gaussian")
+    as_if_white = resolved(AXIS, None, fwhm=FWHM, shape="gaussian", noise_colour=1).mu
+    supple = resolved(AXIS, 100 + noise, fwhm=FWHM, shape="gaussian", mu=as_if_white)
+    errors = [fit_spectra(100 + noise, AXIS, settings).baseline.std() for settings in (learned, supple)]
+    assert errors[0] < 0.92 * errors[1]
