@@ -1,5 +1,6 @@
 """What makes a DataArray a cube."""
 
+import numpy as np
 import xarray as xr
 
 from daskdeconv.errors import InputError
@@ -20,5 +21,7 @@ def checked_cube(cube: xr.DataArray) -> xr.DataArray:
     if not cube.size:
         raise InputError(f"The cube is empty: its sizes are {dict(cube.sizes)}. Check the selection.")
     mz = checked_axis(cube["mz"].values)
-    cube = cube.transpose(..., "mz").assign_coords(mz=("mz", mz, cube["mz"].attrs))
+    cube = cube.transpose(..., "mz")
+    if cube["mz"].dtype != np.float64 or "mz" not in cube.xindexes:  # or a long axis would be held once more
+        cube = cube.assign_coords(mz=("mz", mz, cube["mz"].attrs))
     return cube.isel(mz=slice(None, None, -1)) if mz[0] > mz[-1] else cube

@@ -15,6 +15,7 @@ MIN_MU = 1e-6
 MAX_MU = 1e16
 MAX_MISSING = 0.05
 MAX_INTENSITY = 1e37  # results are stored in single precision
+_ENOUGH_CHANNELS = 200_000  # to judge a smooth curve of widths by
 _STIFFNESS = {1: 8.0, 2: 5.5}  # by order: the baseline follows what is broader than so many sigmas of a peak
 _BUMPIEST = 5.0  # of the colours of noise. A higher one comes of smoothing or of a bent baseline, and counts for less.
 
@@ -22,17 +23,24 @@ _BUMPIEST = 5.0  # of the colours of noise. A higher one comes of smoothing or o
 def channel_spacing(mz: np.ndarray) -> np.ndarray:
     """The distance from each channel to its nearer neighbour, which a gap in the axis does not change."""
     steps = np.diff(mz)
-    return np.minimum(np.r_[steps[0], steps], np.r_[steps, steps[-1]])
+    spacing = np.append(steps, steps[-1])
+    np.minimum(spacing[1:], steps, out=spacing[1:])
+    return spacing
 
 
-def sigma_in_channels(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """The width of the peak at each channel, as the sigma of a Gaussian."""
-    return fwhm / FWHM_PER_SIGMA / channel_spacing(mz)
+def _some_channels(mz: np.ndarray) -> np.ndarray:
+    return np.linspace(0, len(mz) - 1, min(len(mz), _ENOUGH_CHANNELS)).round().astype(int)
+
+
+def _widths_in_channels(mz: np.ndarray, fwhm: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    before = np.maximum(channels - 1, 0)
+    after = np.minimum(channels + 1, len(mz) - 1)
+    return fwhm[channels] / np.minimum(mz[before + 1] - mz[before], mz[after] - mz[after - 1])
 
 
 def default_mu(mz: np.ndarray, fwhm: np.ndarray, order: int, noise_colour: float | None = None) -> float:
     """Stiffer under coloured noise, whose bumps a supple baseline would follow and so pass on to every height."""
-    sigma = np.median(sigma_in_channels(mz, fwhm))
+    sigma = np.median(_widths_in_channels(mz, fwhm, _some_channels(mz))) / FWHM_PER_SIGMA
     colour = noise_colour or 1
     reach = _STIFFNESS[order] * sigma * max(min(colour, _BUMPIEST**2 / colour), 1) ** 0.25
     return float(f"{np.clip(reach ** (2 * order), MIN_MU, MAX_MU):.4g}")
@@ -51,17 +59,20 @@ def check_length(channels: int) -> None:
 
 
 def check_width(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> None:
-    channels = FWHM_PER_SIGMA * sigma_in_channels(mz, fwhm)
+    some = _some_channels(mz)
+    channels = _widths_in_channels(mz, fwhm, some)
+    centres = mz[some]
+    fwhm = fwhm[some]
     if np.median(channels) < MIN_FWHM:
         raise InputError(
             f"The peaks would be narrower than a channel: their fwhm is {np.median(channels):.2g} channels, and the "
             f"least is {MIN_FWHM}. Give fwhm in m/z units; the channels are {np.median(np.diff(mz)):.3g} apart."
         )
-    covered = np.searchsorted(mz, mz + fwhm / 2) - np.searchsorted(mz, mz - fwhm / 2)
+    covered = np.searchsorted(mz, centres + fwhm / 2) - np.searchsorted(mz, centres - fwhm / 2)
     if covered.max() > MAX_FWHM or np.median(fwhm) > 2 * (mz[-1] - mz[0]):
         at = covered.argmax()
         raise InputError(
-            f"The peaks are too wide to fit: at m/z {mz[at]:.6g} an fwhm of {fwhm[at]:.4g} is {channels[at]:.0f} "
+            f"The peaks are too wide to fit: at m/z {centres[at]:.6g} an fwhm of {fwhm[at]:.4g} is {channels[at]:.0f} "
             f"channels. The limit is {MAX_FWHM:.0f}, and twice the m/z range. Give fwhm in m/z units, or resample "
             "to fewer channels."
         )

@@ -26,6 +26,7 @@ class BinnedAxis(NamedTuple):
     bins: Bins
     suppleness: Suppleness
     templates: Templates
+    widths: float  # how many peaks' widths the axis is long
 
 
 def _suppleness(mz: np.ndarray, bins: Bins, mu: float, settings: Settings) -> Suppleness:
@@ -43,10 +44,11 @@ def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
     bins = make_bins(mz, fwhm_at(settings, mz), channel_spacing(mz))
     sharp = np.zeros(len(mz))
     templates = make_templates(settings.shape)
+    widths = float(np.minimum(1 / bins.per_fwhm, 1).sum())
     if settings.zero_baseline:  # zeros that are never written take no memory
-        return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False, 1.0), templates)
+        return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False, 1.0), templates, widths)
     suppleness = _suppleness(mz, bins, settings.mu, settings)
-    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, suppleness, templates)
+    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, suppleness, templates, widths)
 
 
 def binned_axis(mz: np.ndarray, settings: Settings) -> BinnedAxis:

@@ -154,9 +154,7 @@ def most_peaks(mz: np.ndarray, settings: Settings) -> int:
     """The largest number of peaks that the fit of one spectrum can return."""
     if not _is_refined(settings):
         return len(mz)
-    bins = binned_axis(mz, settings).bins
-    widths = np.minimum(1 / bins.per_fwhm, 1).sum()
-    return min(len(mz), int(widths) + _SPARE_PEAKS)
+    return min(len(mz), int(binned_axis(mz, settings).widths) + _SPARE_PEAKS)
 
 
 def fit_heights(spectra: Spectra, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:

@@ -120,10 +120,10 @@ def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.
         place=place,
         falloff=_take(bins.falloff, chosen),
         centre_tap=_take(bins.centre_tap, chosen),
-        of_channel=edges[:0],  # only the noise under a baseline needs it
+        of_channel=bins.of_channel[:0],  # only the noise under a baseline needs it
     )
     mz = _take(axis.mz, channels)
-    return BinnedAxis(mz, axis.places, axis.sharp, few, axis.suppleness, axis.templates), channels
+    return BinnedAxis(mz, axis.places, axis.sharp, few, axis.suppleness, axis.templates, axis.widths), channels
 
 
 @kernel

@@ -135,7 +135,7 @@ def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Sp
     limits.check_length(len(mz))
     mz = checked_axis(mz)
     knots = _given_knots(settings, mz)
-    mz = np.sort(mz)
+    mz = mz if mz[0] < mz[-1] else mz[::-1].copy()
     if settings.mu is not None:
         limits.check_mu(settings.mu)
     if knots is not None:
@@ -148,4 +148,8 @@ def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Sp
         settings = _learned(settings, usable(sample()), mz)
         limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
         logger.info("Learned the instrument: %r", settings)
-    return _filled(settings, mu=limits.default_mu(mz, fwhm_at(settings, mz), settings.order, settings.noise_colour))
+    if settings.mu is not None:
+        return settings
+    return with_changes(
+        settings, mu=limits.default_mu(mz, fwhm_at(settings, mz), settings.order, settings.noise_colour)
+    )

@@ -37,33 +37,47 @@ def _edges(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     return edges[: count + 1].copy()
 
 
+@kernel
 def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
     """The bins of a rising axis, given the peaks' width and the channels' spacing along it."""
     edges = _edges(mz, fwhm, spacing)
-    size = np.diff(edges)
-
-    def means(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, edges[:-1]) / size
-
-    centres = means(mz)
-    widths = means(fwhm)
-    blur = means((mz - np.repeat(centres, size)) ** 2)
-    # An axis may leave out its empty channels, so that a bin is wider than the channels in it.
-    extent = np.maximum(size * means(spacing), widths / (3 * _BINS_PER_FWHM))
-    per_fwhm = widths / extent
-    falloff = np.exp2(-4 / np.maximum(per_fwhm, 0.5) ** 2)
-    return Bins(
+    columns = np.empty((8, len(edges) - 1))
+    bins = Bins(
         edges=edges,
-        size=size.astype(float),
-        mz=centres,
-        blur=blur,
-        fwhm=widths,
-        per_fwhm=per_fwhm,
-        place=edges[:-1] + (size - 1) / 2,
-        falloff=falloff,
-        centre_tap=(1 + 2 * (falloff**2 + falloff**8 + falloff**18)) ** -0.5,
-        of_channel=np.repeat(np.arange(len(size)), size),
+        size=columns[0],
+        mz=columns[1],
+        blur=columns[2],
+        fwhm=columns[3],
+        per_fwhm=columns[4],
+        place=columns[5],
+        falloff=columns[6],
+        centre_tap=columns[7],
+        of_channel=np.empty(len(mz), np.int32),
     )
+    for t in range(len(edges) - 1):
+        size = edges[t + 1] - edges[t]
+        centre = width = extent = blur = 0.0
+        for channel in range(edges[t], edges[t + 1]):
+            centre += mz[channel]
+            width += fwhm[channel]
+            extent += spacing[channel]
+            bins.of_channel[channel] = t
+        centre /= size
+        width /= size
+        for channel in range(edges[t], edges[t + 1]):
+            blur += (mz[channel] - centre) ** 2
+        # An axis may leave out its empty channels, so that a bin is wider than the channels in it.
+        per_fwhm = min(width / extent, 3 * _BINS_PER_FWHM)
+        falloff = np.exp2(-4 / max(per_fwhm, 0.5) ** 2)
+        bins.size[t] = size
+        bins.mz[t] = centre
+        bins.blur[t] = blur / size
+        bins.fwhm[t] = width
+        bins.per_fwhm[t] = per_fwhm
+        bins.place[t] = edges[t] + (size - 1) / 2
+        bins.falloff[t] = falloff
+        bins.centre_tap[t] = 1 / np.sqrt(1 + 2 * (falloff**2 + falloff**8 + falloff**18))
+    return bins
 
 
 @kernel
