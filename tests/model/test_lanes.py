@@ -5,9 +5,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import least_squares
 
 from daskdeconv.model.lanes import clipped, columns_at, numbers, read, totals, truncated, write
-from daskdeconv.model.peaks.group import MAX_BINS, Window, fit_group, make_workspace, record_errors
+from daskdeconv.model.peaks.group import fit_group, record_errors
+from daskdeconv.model.peaks.normal_equations import make_workspace
 from daskdeconv.model.peaks.rules import rules_of
 from daskdeconv.model.peaks.templates import PEAK, make_templates, peak_columns
+from daskdeconv.model.peaks.window import MAX_BINS, Window
 from daskdeconv.model.shapes import shape_values, tail_values
 from daskdeconv.settings import Settings, Shape
 

@@ -5,21 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner
-from daskdeconv.model.peaks.group import (
-    MAX_PEAKS,
-    ROOT_WEIGHT,
-    Window,
-    Workspace,
-    copy_peaks,
-    first_crowded,
-    fit_group,
-    prior_cost,
-    record_errors,
-)
+from daskdeconv.model.peaks.group import copy_peaks, first_crowded, fit_group, prior_cost, record_errors
 from daskdeconv.model.peaks.moves import merge, overlap, split, straighten, without
 from daskdeconv.model.peaks.noise import effective_variance
+from daskdeconv.model.peaks.normal_equations import MAX_PEAKS, Workspace
 from daskdeconv.model.peaks.rules import RIGID, Rules, with_scatter
 from daskdeconv.model.peaks.templates import Peak, Templates, nearest_bin
+from daskdeconv.model.peaks.window import ROOT_WEIGHT, Window
 
 BEYOND_DOUBT = 2.0  # times the threshold: the linearised test, which is free, is never wrong by that much
 _HUMP = 0.8  # the least log of its width

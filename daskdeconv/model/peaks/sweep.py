@@ -3,30 +3,19 @@
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner, kernel
-from daskdeconv.model.lanes import LANES, clipped, inverse_root, load, numbers, prefetch, read, repeated, store, totals
 from daskdeconv.model.peaks.bins import Bins
-from daskdeconv.model.peaks.group import (
-    BLUR,
-    MAX_BINS,
-    MAX_PEAKS,
-    MZ,
-    ROOT_WEIGHT,
-    TARGET,
-    Window,
-    Workspace,
-    copy_peaks,
-    make_workspace,
-)
+from daskdeconv.model.peaks.group import copy_peaks
 from daskdeconv.model.peaks.noise import Noise, variance_at
+from daskdeconv.model.peaks.normal_equations import MAX_PEAKS, Workspace, make_workspace
 from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
 from daskdeconv.model.peaks.selection import BEYOND_DOUBT, Site, settle
-from daskdeconv.model.peaks.templates import PEAK, Templates, look_up, nearest_bin, support
+from daskdeconv.model.peaks.templates import PEAK, Templates, nearest_bin, support
+from daskdeconv.model.peaks.window import MAX_BINS, TARGET, Window, add_to_target, cut_window, look_ahead
 
 _COUPLED = 1.1  # times the sum of their widths: peaks that are further apart are fitted one after the other
 _WINDOW_HALVINGS = 5  # a window reaches to 3% of a peak's height,
 _WINDOW_MARGIN = 0.8  # and this many FWHM further
 _BASELINE_SUPPORT = 3.0  # in FWHM: the baseline under a window is known as well as the mean of so much of the axis
-_PLACES = np.arange(float(LANES))[np.newaxis]
 
 
 @inlined
@@ -47,36 +36,6 @@ def _group_end(peaks: np.ndarray, first: int) -> int:
 
 
 @inlined
-def _cut_window(bins: Bins, noise: Noise, residual: np.ndarray, start: int, stop: int, room: np.ndarray) -> float:
-    """Copy some bins into `room`. Returns the sum of their weights."""
-    weights = repeated(0.0)
-    for t in range(0, stop - start, LANES):
-        floor = read(noise.floor, start + t)
-        is_inside = clipped(float(stop - start - t) - load(_PLACES, 0, 0), 0.0, 1.0)
-        root_weight = is_inside * inverse_root(floor * floor + read(noise.excess, start + t) + (1.0 - is_inside))
-        store(room, MZ, t, read(bins.mz, start + t))
-        store(room, BLUR, t, read(bins.blur, start + t))
-        store(room, TARGET, t, read(residual, start + t))
-        store(room, ROOT_WEIGHT, t, root_weight)
-        weights += root_weight * root_weight
-    return numbers(totals(weights, weights, weights, weights))[0]
-
-
-@inner
-def _add_peaks(templates: Templates, window: Window, peaks: np.ndarray, sign: float) -> None:
-    bins = window.bins
-    for j in range(len(peaks)):
-        apex = peaks[j]["mz"]
-        height = sign * peaks[j]["height"]
-        extra_tail = peaks[j]["extra_tail"]
-        narrowness = 1 / peaks[j]["fwhm"]
-        for t in range(0, len(window.mz), LANES):
-            offset = (load(bins, MZ, t) - apex) * narrowness
-            value = look_up(templates, offset, load(bins, BLUR, t) * narrowness**2, extra_tail)[0]
-            store(bins, TARGET, t, load(bins, TARGET, t) + height * value)
-
-
-@inlined
 def _is_settled(noise: Noise, response: np.ndarray, rules: Rules, peaks: np.ndarray) -> bool:
     """Whether a group passed the test by a wide margin in the last round, and neither baseline nor noise has moved."""
     for j in range(len(peaks)):
@@ -86,16 +45,6 @@ def _is_settled(noise: Noise, response: np.ndarray, rules: Rules, peaks: np.ndar
         if not (is_clear and is_same and len(peaks) == 1):
             return False
     return True
-
-
-@inlined
-def _look_ahead(bins: Bins, noise: Noise, residual: np.ndarray, response: np.ndarray, t: int) -> None:
-    """On a long axis, waiting for the bins of a group would take as long as its fit."""
-    for array in (bins.size, bins.fwhm, bins.per_fwhm, noise.signal, response):
-        prefetch(array, t)
-    for array in (bins.mz, bins.blur, noise.floor, noise.excess, residual):
-        for near in (t - 8, t, t + 8, t + 16):
-            prefetch(array, near)
 
 
 @inner
@@ -117,7 +66,7 @@ def _sweep(
     while end < len(peaks):
         first = end
         end = _group_end(peaks, first)
-        _look_ahead(bins, noise, residual, response, peaks[min(end + 1, len(peaks) - 1)]["bin"])
+        look_ahead(bins, noise, residual, response, peaks[min(end + 1, len(peaks) - 1)]["bin"])
         group = selected[total : total + MAX_PEAKS]
         copy_peaks(peaks[first:end], group)
         if rules.lambda1 < 0 and rules.width_scatter > RIGID and _is_settled(noise, response, rules, peaks[first:end]):
@@ -131,7 +80,7 @@ def _sweep(
             stop = min(max(stop, high), middle + MAX_BINS // 2)
         per_fwhm = bins.per_fwhm[middle]
         offset_precision = _BASELINE_SUPPORT * per_fwhm / noise.floor[middle] ** 2 if has_baseline else np.inf
-        offset_precision += _cut_window(bins, noise, residual, start, stop, room)
+        offset_precision += cut_window(bins, noise, residual, start, stop, room)
         window = Window(bins.mz[start:stop], room, offset_precision)
         site = Site(
             start=start,
@@ -143,10 +92,10 @@ def _sweep(
             price=threshold_at(rules, bins, noise.floor[middle], middle) ** 2,
             closest=bins.fwhm[middle] * max(CLOSEST, 1 / per_fwhm),
         )
-        _add_peaks(templates, window, peaks[first:end], 1.0)
+        add_to_target(templates, window, peaks[first:end], 1.0)
         count = settle(templates, site, rules, window, group, end - first, trial, work)
         if end < len(peaks) and peaks[end]["mz"] - 3 * peaks[end]["fwhm"] < bins.mz[stop - 1]:  # or no group will look
-            _add_peaks(templates, window, group[:count], -1.0)
+            add_to_target(templates, window, group[:count], -1.0)
             for t in range(np.uint64(len(window.mz))):
                 residual[np.uint64(start) + t] = room[TARGET, t]
         for j in range(count):
