@@ -28,7 +28,7 @@ _ZSTD = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
 def with_checksum(content: bytes) -> bytes:
     """As the codec would give it, whose own checks of its input take longer than the sum."""
-    return content + int(numcodecs.CRC32C.checksum(content)).to_bytes(4, "little")
+    return content + int(numcodecs.CRC32C().checksum(content)).to_bytes(4, "little")
 
 
 @dataclass(frozen=True)
