@@ -46,6 +46,8 @@ def _encoding(variable: xr.Variable) -> dict[str, Any]:
         encoding["chunks"] = variable.shape
     if variable.dtype.kind == "i":
         encoding["fill_value"] = np.iinfo(variable.dtype).min
+    if variable.dtype.kind == "f":
+        encoding["fill_value"] = np.nan
     return encoding
 
 

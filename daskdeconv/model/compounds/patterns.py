@@ -35,12 +35,15 @@ def repeating_unit(kind: str) -> Composition:
         raise InputError(f"kind cannot be {kind!r:.80}. {remedy}")
     if kind.lower() in KINDS:
         return KINDS[kind.lower()]
+    refusal = f"{kind!r:.80} is neither a kind of compound nor a formula. {remedy}"
     try:
         # Without these options, "PEG" would be read as a tripeptide.
-        formula = molmass.Formula(kind, parse_groups=False, parse_oligos=False, allow_empty=False)
+        formula = molmass.Formula(kind, parse_groups=False, parse_oligos=False)
         unit = tuple((item.symbol, float(item.count)) for item in formula.composition().values())
-    except ValueError as error:
-        raise InputError(f"{kind!r:.80} is neither a kind of compound nor a formula. {remedy}") from error
+    except (molmass.FormulaError, ValueError) as error:
+        raise InputError(refusal) from error
+    if not unit:
+        raise InputError(refusal)
     if any(symbol not in molmass.ELEMENTS for symbol, _ in unit):
         raise InputError(f"The formula {kind!r:.80} has a charge or a labelled isotope. Give only its elements.")
     return unit
