@@ -106,7 +106,10 @@ def _rare_ions(totals: Survey, background: np.ndarray, mz: np.ndarray, settings:
     beside = np.where((mz[0] < places + away) & (places + away < mz[-1]), places + away, places - away)
 
     def nearby(counted: np.ndarray) -> np.ndarray:
-        return np.median([around(counted, centres) for centres in beside], axis=0)
+        usual = np.median([around(counted, centres) for centres in beside], axis=0)
+        # On a hump they lie spread over a few widths, and an ion's are gone one width away.
+        next_door = np.minimum(around(counted, places - 3 * reach), around(counted, places + 3 * reach))
+        return np.maximum(usual, next_door)
 
     # Where all pixels share a bend that their baselines cut short, noise needs that much less to pass for a peak.
     counts = around(peaks)
