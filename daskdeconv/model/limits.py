@@ -33,15 +33,10 @@ def _some_channels(mz: np.ndarray) -> np.ndarray:
     return np.linspace(0, len(mz) - 1, min(len(mz), _ENOUGH_CHANNELS)).round().astype(int)
 
 
-def _widths_in_channels(mz: np.ndarray, fwhm: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    before = np.maximum(channels - 1, 0)
-    after = np.minimum(channels + 1, len(mz) - 1)
-    return fwhm[channels] / np.minimum(mz[before + 1] - mz[before], mz[after] - mz[after - 1])
-
-
 def default_mu(mz: np.ndarray, fwhm: np.ndarray, order: int, noise_colour: float | None = None) -> float:
     """Stiffer under coloured noise, whose bumps a supple baseline would follow and so pass on to every height."""
-    sigma = np.median(_widths_in_channels(mz, fwhm, _some_channels(mz))) / FWHM_PER_SIGMA
+    some = _some_channels(mz)
+    sigma = np.median(fwhm[some] / channel_spacing(mz)[some]) / FWHM_PER_SIGMA
     colour = noise_colour or 1
     bumpiness = min(colour, _BUMPIEST**2 / colour) / _RESAMPLED
     reach = _STIFFNESS[order] * sigma * max(bumpiness, 1) ** 0.25
@@ -62,9 +57,9 @@ def check_length(channels: int) -> None:
 
 def check_width(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> None:
     some = _some_channels(mz)
-    channels = _widths_in_channels(mz, fwhm, some)
     centres = mz[some]
     fwhm = fwhm[some]
+    channels = fwhm / channel_spacing(mz)[some]
     if np.median(channels) < MIN_FWHM:
         raise InputError(
             f"The peaks would be narrower than a channel: their fwhm is {np.median(channels):.2g} channels, and the "

@@ -29,25 +29,25 @@ class BinnedAxis(NamedTuple):
     widths: float  # how many peaks' widths the axis is long
 
 
-def _suppleness(mz: np.ndarray, bins: Bins, mu: float, settings: Settings) -> Suppleness:
+def _suppleness(bins: Bins, mu: float, usual_mu: float, settings: Settings) -> Suppleness:
     """`mu` holds where peaks have their median width in channels. The baseline is stiffer where they are wider."""
     width = bins.per_fwhm * bins.size
     wander = (np.median(width[bins.of_channel]) / width) ** (2 * settings.order) / mu
-    usual = default_mu(mz, fwhm_at(settings, mz), settings.order)
-    followed = _NOISE_FOLLOWED * min(usual / mu, 1) ** (0.5 / settings.order)
+    followed = _NOISE_FOLLOWED * min(usual_mu / mu, 1) ** (0.5 / settings.order)
     return Suppleness(wander, settings.order, settings.boundary != "free", float(np.sqrt(1 - followed)))
 
 
 def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
     if settings.mu is None or settings.shape is None:
         raise InputError("These settings are not resolved. Pass them through estimate first.")
-    bins = make_bins(mz, fwhm_at(settings, mz), channel_spacing(mz))
+    fwhm = fwhm_at(settings, mz)
+    bins = make_bins(mz, fwhm, channel_spacing(mz))
     sharp = np.zeros(len(mz))
     templates = make_templates(settings.shape)
     widths = float(np.minimum(1 / bins.per_fwhm, 1).sum())
     if settings.zero_baseline:  # zeros that are never written take no memory
         return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False, 1.0), templates, widths)
-    suppleness = _suppleness(mz, bins, settings.mu, settings)
+    suppleness = _suppleness(bins, settings.mu, default_mu(mz, fwhm, settings.order), settings)
     return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, suppleness, templates, widths)
 
 
