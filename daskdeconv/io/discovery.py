@@ -15,6 +15,7 @@ from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.formats.names import ANALYZE, FLEX, IMAGES, IMZML, READABLE, TEXT, TEXT_SUFFIXES, format_of
 from daskdeconv.io.formats.text.reader import has_table
 from daskdeconv.io.fs.contents import read_content
+from daskdeconv.io.fs.listing import details_of, files_below
 from daskdeconv.io.fs.locations import Location, locate, printable, redact
 from daskdeconv.io.fs.visit import Visit
 from daskdeconv.io.spectra import Notes
@@ -77,7 +78,7 @@ def _discover_at(location: Location) -> Discovered:
         if is_unnamed and is_zarr(location):
             return Discovered(ZARR, [location], location.stem)
         try:
-            is_folder = location.fs.info(location.path)["type"] == "directory"
+            is_folder = details_of(location)["type"] == "directory"
         except FileNotFoundError:
             if not glob.has_magic(location.path) or location.is_on_web:
                 raise
@@ -101,7 +102,7 @@ def _refuse_other_formats(file: Location) -> None:
 
 def _matches(pattern: Location) -> Discovered:
     paths = sorted(pattern.fs.glob(pattern.path), key=_natural)
-    matches = [pattern.at(path) for path in paths if not posixpath.basename(path).startswith(".")]
+    matches = [pattern.at(path) for path in paths if posixpath.basename(path)[:1] not in ("", ".")]
     if not matches:
         raise InputError(f"No file matches {pattern}. Check the pattern.")
     return _discover_each(matches)
@@ -109,7 +110,7 @@ def _matches(pattern: Location) -> Discovered:
 
 def _visible_files(folder: Location) -> list[Location]:
     """The files in a folder and below it. Of a file and its gzipped twin, only the file."""
-    paths = set(folder.fs.find(folder.path))
+    paths = set(files_below(folder))
     files = []
     for path in sorted(paths, key=_natural):
         parts = path.removeprefix(folder.path.rstrip("/")).lstrip("/").split("/")

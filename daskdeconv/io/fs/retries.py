@@ -6,6 +6,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -18,6 +19,7 @@ _TRANSIENT_CODES = {errno.EAGAIN, errno.EBUSY, errno.EIO, errno.ESTALE, getattr(
 _TRANSIENT_CLASS = re.compile(
     r"Connection|Timeout|Disconnected|Payload|IncompleteRead|HTTPClientError|Service(Request|Response)Error"
 )
+_GOOGLE_DENIAL = re.compile(r'^Forbidden: |"code": *403|: 403$')  # the last two, from a batch of deletions
 
 
 def with_causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -58,18 +60,30 @@ def _is_transient_itself(error: BaseException) -> bool:
     return any(map(_TRANSIENT_CLASS.search, names))
 
 
+@contextmanager
+def naming_denials() -> Iterator[None]:
+    """Raise a denial as `PermissionError`. gcsfs raises a plain `OSError`."""
+    try:
+        yield
+    except OSError as error:
+        if type(error) is OSError and _GOOGLE_DENIAL.search(str(error)):
+            raise PermissionError(" ".join(str(error).split())) from None
+        raise
+
+
 def back_off(attempt: int) -> float:
     """Seconds to wait after a failed attempt, counted from 0. They vary, so that workers do not return together."""
     return min(0.25 * 2**attempt, 15.0) * random.uniform(0.5, 1.0)
 
 
 def retry(action: Callable[[], T], seconds: float = RETRY_SECONDS) -> T:
-    """Repeat `action` through transient errors, for about `seconds`."""
+    """Repeat `action` through transient errors, for about `seconds`. A denial is a `PermissionError`."""
     deadline = time.monotonic() + seconds
     attempt = 0
     while True:
         try:
-            return action()
+            with naming_denials():
+                return action()
         except Exception as error:
             if not is_transient(error) or time.monotonic() >= deadline:
                 raise

@@ -1,6 +1,5 @@
 """The client's part in writing a store: claim it, lay it out, and seal it."""
 
-import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -8,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from daskdeconv.errors import InputError
+from daskdeconv.io.fs.listing import check_reachable
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS
 from daskdeconv.io.store.objects import PARTIAL, Objects
@@ -40,7 +40,7 @@ def inspect_target(target: Location, lease: Lease) -> tuple[Record | None, bool]
             lease.check_free()
             return record, record.is_sealed or (not record.discarded and bool(root_attributes(objects).get(COMPLETE)))
         _check_name(target)
-        _check_reachable(target)
+        check_reachable(target)
         names = objects.names()
         if names == [RUN_GROUP]:  # from a run that was killed in its very first write
             names = [name for name in objects.names(RUN_GROUP) if not name.endswith(PARTIAL)]
@@ -60,21 +60,6 @@ def _check_name(target: Location) -> None:
             f"The target {target.name} is named like a file, but a run writes a zarr store, which is a folder. "
             f"Choose a name such as {target.stem}.zarr, and then make files from that with the command {command}."
         )
-
-
-def _check_reachable(target: Location) -> None:
-    if target.is_local:
-        nearest = next(path for path in (Path(target.path), *Path(target.path).parents) if os.path.lexists(path))
-        if not nearest.is_dir():
-            raise InputError(f"Cannot write {target}, because {nearest} is not a folder. Choose another target.")
-        if not os.access(nearest, os.W_OK | os.X_OK):
-            raise InputError(f"Cannot write {target}: no permission to write in {nearest}. Choose another target.")
-    elif hasattr(target.fs, "split_path") and not target.fs.exists(bucket := target.fs.split_path(target.path)[0]):
-        with suppress(PermissionError):  # rights may cover just a prefix of the bucket
-            try:
-                target.fs.ls(bucket)
-            except FileNotFoundError:
-                raise InputError(f"The bucket of {target} does not exist. Create it, or check its name.") from None
 
 
 @contextmanager

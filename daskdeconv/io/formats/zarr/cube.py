@@ -17,7 +17,9 @@ import zarr
 from daskdeconv.errors import InputError, suggest
 from daskdeconv.io.assembly import pixels_per_chunk
 from daskdeconv.io.fingerprint import content_digest, digest
+from daskdeconv.io.fs.listing import files_below
 from daskdeconv.io.fs.locations import Location
+from daskdeconv.io.fs.zarr_store import readable_store
 from daskdeconv.io.limits import MAX_CHUNK_BYTES, MAX_PIXELS, check_channels, check_cube
 from daskdeconv.io.spectra import Notes
 from daskdeconv.io.store.layout import plain
@@ -126,7 +128,7 @@ def _open_group(store: Location) -> zarr.Group:
         if describe_result(store)["kind"] == "cube":
             raise InputError(f"{store} is an unfinished conversion. Run the same convert command again to finish it.")
         raise InputError(f"{store} is a result, not a cube of spectra. Give the source of that run instead.")
-    node = zarr.open(store.url, mode="r", storage_options=store.storage_options)
+    node = zarr.open(readable_store(store), mode="r")
     if isinstance(node, zarr.Array):
         raise InputError(
             f"{store} is a single zarr array, with no m/z axis. Give the group that holds both, and name the array "
@@ -284,9 +286,8 @@ def _chunks(array: zarr.Array, dims: tuple[str, ...], store: Location) -> tuple[
 
 
 def _fingerprint(folder: Location, array: zarr.Array, mz: np.ndarray) -> str:
-    folder.fs.invalidate_cache()
     try:
-        listing = folder.fs.find(folder.path, detail=True)
+        listing = files_below(folder)
     except (OSError, NotImplementedError):  # not every server lists its folders
         listing = {}
     names = [path.removeprefix(folder.path) for path in sorted(listing)]
