@@ -9,11 +9,14 @@ from daskdeconv.io.formats.encodings import decoded
 _SPELLINGS = str.maketrans("\u2212\u2013\u2019\u201c\u201d", '--\'""', "\ufeff\u200b")
 
 
+def plainly_spelled(text: str) -> str:
+    """`text` with ASCII in place of typographic signs, subscripts and wide digits."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
+
+
 def lines_of(content: bytes) -> list[str]:
     """The lines, in any encoding and with any line end, with typographic signs made plain."""
-    text = decoded(content).rstrip("\0\x1a")
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
+    text = plainly_spelled(decoded(content).rstrip("\0\x1a"))
     return text.replace("\r\r\n", "\n").splitlines()
 
 
