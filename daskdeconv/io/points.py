@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.axis.order import MAX_MZ
+from daskdeconv.io.axis.order import rising_centroids, without_intensities
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.progress import progress
-from daskdeconv.io.spectra import IndexedSource, SpectrumIndex
+from daskdeconv.io.spectra import IndexedSource, RawSpectrum, SpectrumIndex
 from daskdeconv.numerics.point_lists import PointList, PointLists, added, ranges
 
 _ROUGH_CHANNELS = 1024
@@ -112,22 +112,20 @@ def _merged(lists: list[PointList], summed: bool) -> PointList:
     return position, values if summed else values / len(lists)
 
 
-def _checked(mz: np.ndarray, spectra: SpectrumIndex, row: int) -> np.ndarray:
-    with np.errstate(invalid="ignore"):  # damaged bytes may be a signalling NaN
-        mz = mz.astype(np.float64, copy=False)
-    if not ((mz >= 0) & (mz < MAX_MZ)).all():
+def _peak_list(spectrum: RawSpectrum, spectra: SpectrumIndex, row: int) -> RawSpectrum:
+    peaks = rising_centroids(spectrum, spectra, row)
+    if peaks.mz[0] < 0:
         raise InputError(
-            f"The m/z values of {spectra.name(row)} are negative, not finite or absurd. "
+            f"Some m/z values of {spectra.name(row)} are negative. "
             "The file is damaged, or its number type is wrong: export it again."
         )
-    return mz
+    return peaks
 
 
 def _centroids(spectra: SpectrumIndex) -> Iterator[PointList]:
     for row, spectrum in enumerate(spectra):
-        mz = _checked(spectrum.mz, spectra, row)
-        order = np.argsort(mz, kind="stable")
-        yield mz[order], spectrum.intensity[order]
+        mz, height, _ = _peak_list(spectrum, spectra, row)
+        yield mz, height
 
 
 def rough_axis(source: IndexedSource) -> CommonAxis:
@@ -138,9 +136,9 @@ def rough_axis(source: IndexedSource) -> CommonAxis:
     notes: dict[str, None] = {}
     with progress("Reading the m/z values", len(spectra)) as advance:
         for row, stored in enumerate(spectra.axes()):
-            mz = _checked(stored.mz, spectra, row)
-            low = min(low, mz.min())
-            high = max(high, mz.max())
-            notes |= dict.fromkeys(stored.notes)
+            mz, _, mended = _peak_list(without_intensities(stored.mz), spectra, row)
+            low = min(low, mz[0])
+            high = max(high, mz[-1])
+            notes |= dict.fromkeys(stored.notes + mended)
             advance(1)
     return CommonAxis(np.linspace(low, max(high, low + 1), _ROUGH_CHANNELS), "binned", given=True, notes=tuple(notes))

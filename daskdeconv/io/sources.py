@@ -14,7 +14,7 @@ from daskdeconv.errors import InputError, suggest
 from daskdeconv.io.assembly import lazy_array
 from daskdeconv.io.axis.centroids import spectrum_type as judged_type
 from daskdeconv.io.axis.common import common_axis, given_axis
-from daskdeconv.io.axis.order import rising
+from daskdeconv.io.axis.order import rising, rising_centroids
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.discovery import ZARR, Discovered, discover
 from daskdeconv.io.files import open_files
@@ -22,6 +22,7 @@ from daskdeconv.io.fingerprint import digest
 from daskdeconv.io.formats.analyze import open_analyze
 from daskdeconv.io.formats.imzml.reader import open_imzml
 from daskdeconv.io.formats.names import ANALYZE, IMZML
+from daskdeconv.io.formats.psi.scans import MOBILITY_NOTE
 from daskdeconv.io.formats.text.reader import read_axis
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate, printable
 from daskdeconv.io.limits import check_channels, check_cube
@@ -168,6 +169,8 @@ def read_source(
         "source_fingerprint": fingerprint,
         "assumptions": list(notes),
     }
+    if MOBILITY_NOTE in indexed.notes:
+        attrs["ion_mobility"] = "summed"
     cube = xr.DataArray(data, indexed.coords | {"mz": axis.mz}, (*indexed.coords, "mz"), "intensity", attrs)
     # Centroids are as given unless the user has them binned, and profiles on one axis have all their zeros.
     if given is None if kind == "centroid" else axis.method != "shared":
@@ -188,18 +191,22 @@ def _axis_and_type(
 ) -> tuple[CommonAxis, str, int]:
     """The axis, with the notes of all that reading showed; profile or centroid; and the typical number of points."""
     chosen = source.sample()
-    sample = [rising(spectrum, chosen, row, sort=given is not None) for row, spectrum in enumerate(chosen)]
-    notes = tuple(note for spectrum in sample for note in spectrum.notes)
+    stored = list(chosen)
+    sample = [rising_centroids(spectrum, chosen, row) for row, spectrum in enumerate(stored)]
+    doubts: Notes = ()
     if kind is None:
         kind, doubts = judged_type(sample, source.labels)
-        notes += doubts
+    if kind == "profile":
+        sample = [rising(spectrum, chosen, row, sort=given is not None) for row, spectrum in enumerate(stored)]
+    notes = tuple(note for spectrum in sample for note in spectrum.notes) + doubts
     if given is None and as_peak_lists and kind == "centroid":
         axis = rough_axis(source)
     elif given is None:
         axis = common_axis(source, sample, centroid=kind == "centroid", survey=not outline)
     else:
         axis = given_axis(given, sample, centroid=kind == "centroid")
-    return replace(axis, notes=notes + axis.notes), kind, int(np.mean([len(each.mz) for each in sample]))
+    axis = replace(axis, notes=notes + axis.notes, of_centroids=kind == "centroid")
+    return axis, kind, int(np.mean([len(each.mz) for each in sample]))
 
 
 def _brief(notes: Notes) -> Notes:

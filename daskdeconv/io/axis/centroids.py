@@ -55,16 +55,26 @@ def _judged(spectrum: RawSpectrum, label: str | None) -> str | None:
     regular = runs.mean() > 0.9 or (runs & ~isotopic).mean() > 0.5
     smoothness = _smoothness(size)
 
+    if _are_padded_centroids(size, steps, label):
+        return "centroid"
     if regular:
-        alone = (size[:-2] == 0) & (size[2:] == 0)
-        if size[1:-1][alone].sum() > 0.9 * size.sum():
-            return "centroid"  # peaks binned onto a grid
         too_coarse = np.median(steps) > 0.01 * abs(np.median(mz))
         return None if smoothness < 0.3 or too_coarse else "profile"
     flanked = even_pairs(steps, 0.05) & ~isotopic[1:]
     if size[1:-1][flanked].sum() > 0.4 * size.sum() and flanked.mean() > 0.25:
         return "profile"  # narrow peaks, with the zeros between them stripped
     return None if smoothness > 0.7 or (label == "profile" and smoothness > 0.5) else "centroid"
+
+
+def _are_padded_centroids(size: np.ndarray, steps: np.ndarray, label: str | None) -> bool:
+    """Whether the peaks are single points between zeros, as on a grid or where a converter has padded each."""
+    inner = size[1:-1]
+    alone = (size[:-2] == 0) & (size[2:] == 0)
+    if inner[alone].sum() > 0.9 * size.sum():
+        return True
+    # Close centroids have no zero between them, but only a profile has even runs of points above zero.
+    in_profile = (size[:-2] > 0) & (size[2:] > 0) & even_pairs(steps)
+    return label == "centroid" and not size.all() and inner[in_profile].sum() < 0.1 * size.sum()
 
 
 def _are_few_ions(size: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.axis.centroids import are_scattered
 from daskdeconv.io.axis.gaps import with_stripped_channels
 from daskdeconv.io.axis.lookup import ChannelLookup
-from daskdeconv.io.axis.order import rising_axis
+from daskdeconv.io.axis.order import rising, rising_centroids, without_intensities
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.axis.spacing import Spacing, in_runs, is_lattice
 from daskdeconv.io.limits import MAX_CHANNELS
@@ -86,7 +86,7 @@ def common_axis(
     census = AxisCensus(_ends(axes), sampled if wants_union else None, _alike(axes))
     if len(sample) < len(source.spectra):
         if survey or (source.lengths is not None and source.lengths.sum() <= SAMPLE_POINTS):
-            census = _take_census(source.spectra, census.union, limit)
+            census = _take_census(source.spectra, census.union, limit, centroid=centroid)
         else:
             note = f"The m/z axis is described from {len(sample)} of the spectra. Over all, it may differ a little."
             census = census._replace(notes=(note,))
@@ -136,8 +136,9 @@ def _many_of_one_length(source: IndexedSource) -> bool:
     return source.lengths is not None and not np.ptp(source.lengths) and source.lengths.sum() > SURVEY_POINTS
 
 
-def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int) -> AxisCensus:
+def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int, *, centroid: bool) -> AxisCensus:
     """Read every axis. Their values are added to `union`, if there is one, for as long as it is within `limit`."""
+    in_order = rising_centroids if centroid else rising
     ends = np.empty((len(spectra), 2))
     notes: dict[str, None] = {}
     alike = True
@@ -154,7 +155,7 @@ def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int) -
                 continue
             alike = previous is None
             previous = stored.mz
-            mz, _, mended = rising_axis(stored.mz, spectra, row)
+            mz, _, mended = in_order(without_intensities(stored.mz), spectra, row)
             notes |= dict.fromkeys(mended)
             ends[row] = mz[0], mz[-1]
             if union is not None:

@@ -12,6 +12,10 @@ MERGED = (
     "Some m/z values repeat or step back a little, as where a converter pads peaks with zeros. "
     "Each is merged with the nearest point."
 )
+REPEATED = (
+    "Some centroids are out of order or share an m/z, as SCiLS Lab writes them. They are sorted, "
+    "a centroid that is written twice is kept once, and different heights at one m/z are added."
+)
 
 
 def rising(spectrum: RawSpectrum, origin: Readable, row: int, *, sort: bool = False) -> RawSpectrum:
@@ -19,35 +23,67 @@ def rising(spectrum: RawSpectrum, origin: Readable, row: int, *, sort: bool = Fa
 
     Small overlaps are mended, with a note. With `sort`, any order will do, and repeats are averaged.
     """
-    with np.errstate(invalid="ignore"):  # damaged bytes may be a signalling NaN
-        mz = spectrum.mz.astype(np.float64, copy=False)
-    intensity = spectrum.intensity
-    if mz[0] > mz[-1]:
-        mz = mz[::-1]
-        intensity = intensity[::-1]
-    rises = mz[1:] > mz[:-1]
-    if rises.all() and max(-mz[0], mz[-1]) < MAX_MZ:
+    mz, intensity, rises = _checked(spectrum, origin, row)
+    if rises:
         return RawSpectrum(mz, intensity, spectrum.notes)
-    if not (np.abs(mz) < MAX_MZ).all():
-        raise InputError(
-            f"The m/z axis of {origin.name(row)} holds values that are not finite, or absurd. "
-            "The file is damaged, or its number type is wrong: export it again."
-        )
     if merged := _merge_overlaps(mz, intensity):
         return RawSpectrum(*merged, (*spectrum.notes, MERGED))
     if sort:
         mz, channel = np.unique(mz, return_inverse=True)
         return RawSpectrum(mz, np.bincount(channel, intensity) / np.bincount(channel), spectrum.notes)
-    at = int(np.argmin(rises))
+    at = int(np.argmin(mz[1:] > mz[:-1]))
     raise InputError(
         f"The m/z axis of {origin.name(row)} is not strictly monotonic: {mz[at]:.10g} is next to {mz[at + 1]:.10g}. "
         "Export it in order and with more digits, or give an axis (mz=, --mz) to have it sorted and resampled."
     )
 
 
+def rising_centroids(spectrum: RawSpectrum, origin: Readable, row: int) -> RawSpectrum:
+    """As `rising`, for a list of peaks, whose order means nothing."""
+    mz, height, rises = _checked(spectrum, origin, row)
+    if rises:
+        return RawSpectrum(mz, height, spectrum.notes)
+    order = np.argsort(mz, kind="stable")
+    mz = mz[order]
+    height = height[order]
+    is_first = np.concatenate([[True], mz[1:] != mz[:-1]])
+    repeats = np.flatnonzero(~is_first)
+    if np.array_equal(height[repeats], height[repeats - 1]):
+        return RawSpectrum(mz[is_first], height[is_first], (*spectrum.notes, REPEATED))
+    height = height[np.lexsort((height, mz))]
+    is_new = is_first | np.concatenate([[True], height[1:] != height[:-1]])
+    sums = np.bincount(np.cumsum(is_first)[is_new] - 1, height[is_new])
+    return RawSpectrum(mz[is_first], sums, (*spectrum.notes, REPEATED))
+
+
+def without_intensities(mz: np.ndarray) -> RawSpectrum:
+    """An axis that was read alone, to be put in order."""
+    return RawSpectrum(mz, np.zeros(len(mz), np.float32))
+
+
 def rising_axis(mz: np.ndarray, origin: Readable, row: int, *, sort: bool = False) -> RawSpectrum:
     """`rising`, where only the axis has been read."""
-    return rising(RawSpectrum(mz, np.zeros(len(mz), np.float32)), origin, row, sort=sort)
+    return rising(without_intensities(mz), origin, row, sort=sort)
+
+
+def _checked(spectrum: RawSpectrum, origin: Readable, row: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The m/z as float64 and the intensities, reversed if they fall, and whether every step then rises."""
+    mz = spectrum.mz
+    intensity = spectrum.intensity
+    if mz.dtype != np.float64:
+        with np.errstate(invalid="ignore"):  # damaged bytes may be a signalling NaN
+            mz = mz.astype(np.float64)
+    if mz[0] > mz[-1]:
+        mz = mz[::-1]
+        intensity = intensity[::-1]
+    if (mz[1:] > mz[:-1]).all() and max(-mz[0], mz[-1]) < MAX_MZ:
+        return mz, intensity, True
+    if not (np.abs(mz) < MAX_MZ).all():
+        raise InputError(
+            f"The m/z axis of {origin.name(row)} holds values that are not finite, or absurd. "
+            "The file is damaged, or its number type is wrong: export it again."
+        )
+    return mz, intensity, False
 
 
 def _merge_overlaps(mz: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

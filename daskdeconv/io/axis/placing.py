@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.axis.lookup import ChannelLookup
-from daskdeconv.io.axis.order import rising
+from daskdeconv.io.axis.order import rising, rising_centroids
 from daskdeconv.io.axis.spacing import Spacing
 from daskdeconv.io.spectra import Notes, Readable
 from daskdeconv.numerics.point_lists import PointList, added
@@ -31,6 +31,7 @@ class CommonAxis:
     given: bool = False  # by the user
     stripped: bool = False  # resampled spectra lack their zeros
     notes: Notes = ()
+    of_centroids: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is cached, which is larger than the axis and quick to make again."""
@@ -43,12 +44,13 @@ class CommonAxis:
 
     def points(self, spectra: Readable) -> Iterator[PointList]:
         """The same as rising channels and their intensities. All the other channels are zero."""
+        in_order = rising_centroids if self.of_centroids else partial(rising, sort=self.given)
         stored = None
         for row, spectrum in enumerate(spectra):
             if spectrum.mz is stored:  # the very array that was just found to be this axis
                 yield self._all_channels, spectrum.intensity
                 continue
-            mz, intensity, _ = rising(spectrum, spectra, row, sort=self.given)
+            mz, intensity, _ = in_order(spectrum, spectra, row)
             if np.array_equal(mz, self.mz):
                 stored = spectrum.mz if intensity is spectrum.intensity else None
                 yield self._all_channels, intensity

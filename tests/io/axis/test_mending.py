@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv import InputError, open_cube
+from daskdeconv.cube.points import point_reader
 from daskdeconv.io.axis import common
 from daskdeconv.numerics.resampling import resample, resampling_matrix
 from tests.io.axis.test_common import ANALYSERS, CHANNELS, analysers, peak_list, peaks, quick, seeds
@@ -145,3 +146,41 @@ def test_the_limit_on_centroids_is_exact(count, tmp_path, monkeypatch):
     monkeypatch.setattr(common, "MAX_CENTROIDS", 60 * count - 1)
     with pytest.raises(InputError, match="too many different"):
         open_cube(path)
+
+
+@quick
+@given(seeds, st.sampled_from(["centroid", None]), st.booleans())
+def test_centroids_that_are_written_twice_or_out_of_order_are_kept_once(tmp_path_factory, seed, label, shuffled):
+    rng = np.random.default_rng(seed)
+    lists = [peak_list(rng) for _ in range(4)]
+    written = []
+    for mz, height in lists:
+        order = np.sort(np.r_[: len(mz), rng.integers(len(mz), size=20)])
+        order = rng.permutation(order) if shuffled else order
+        written.append((mz[order], height[order]))
+    with pytest.warns(UserWarning, match="kept once") as caught:
+        cube = open_cube(write_imzml(tmp_path_factory.mktemp("twice"), written, label=label, dtype="<f8"))
+    assert len(caught) == 1
+    as_points = point_reader(cube).part(np.arange(4))(None)
+    for expected, row, points in zip(lists, cube.values[0], as_points.lists(), strict=True):
+        assert_array_equal([cube["mz"][row > 0], row[row > 0]], expected)
+        assert_array_equal(points, expected)
+
+
+def test_different_heights_at_one_mz_are_added(tmp_path):
+    spectrum = np.array([500.0, 400, 500, 500, 600]), np.array([1.0, 7, 2, 1, 9])
+    assert read(write_imzml(tmp_path, [spectrum], label="centroid")).values.ravel().tolist() == [7, 3, 9]
+
+
+@pytest.mark.parametrize("label", ["centroid", None])
+def test_centroids_with_zeros_around_them_are_centroids(label, tmp_path):
+    mz, height = peak_list(np.random.default_rng(0))
+    padded = np.add.outer(mz, [-9e-4, -8e-4, -7e-4, -6e-4, 0, 6e-4, 7e-4, 8e-4, 9e-4]).ravel()
+    cube = read(write_imzml(tmp_path, [(padded, np.outer(height, np.arange(9) == 4).ravel())], label=label))
+    assert cube.attrs["spectrum_type"] == "centroid"
+
+
+@pytest.mark.parametrize(("name", "peaks"), [("mzml/padded_centroids.mzML", 2689), ("study/WT_rep6.imzML", 152_679)])
+def test_the_public_centroids_open(name, peaks, data):
+    cube = read(data / name)
+    assert (cube.attrs["spectrum_type"], int((cube > 0).sum())) == ("centroid", peaks)
