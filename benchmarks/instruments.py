@@ -8,7 +8,6 @@ from itertools import product
 import numpy as np
 from pybaselines import Baseline
 from scipy.ndimage import binary_dilation
-from scipy.sparse import csr_array
 
 from benchmarks import peers
 from benchmarks.envelopes import (
@@ -24,6 +23,7 @@ from benchmarks.envelopes import (
 from benchmarks.harness import DATA, as_cube, fitting_job, has_instruments, real_spectra, seconds_in_turns
 from daskdeconv import deconvolve_spectrum, estimate
 from daskdeconv.model.fit.fitting import fit_spectra
+from daskdeconv.numerics.point_lists import PointLists
 
 Method = Callable[[np.ndarray, np.ndarray], list[Picked]]  # from an axis and spectra to the peaks of each
 
@@ -127,7 +127,7 @@ def time_sparse(name: str) -> tuple[float, dict[str, float]]:
     """The same on points, as a run reads them. OpenMS only picks, and gets the zeros beside each peak."""
     mz, spectra = real_spectra(name)
     settings = estimate(as_cube(mz, spectra))
-    points = csr_array(spectra)
+    points = PointLists.of_dense(spectra)
     stripped = [(mz[kept], y[kept]) for y in spectra for kept in [binary_dilation(y > 0)]]
     ours, openms = seconds_in_turns(
         [

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import estimate
 from daskdeconv.cube.mapping import Group, Output, PixelMap, map_pixels
-from daskdeconv.cube.points import fit_rows, for_model, point_reader, sum_over_pixels
+from daskdeconv.cube.points import fit_rows, point_reader, sum_over_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_heights
@@ -43,7 +43,7 @@ def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
 def survey_rows(mz: np.ndarray, settings: Settings, spectra: Rows) -> np.ndarray:
     """The `Survey` of some spectra, as a row that can be added to others."""
     batches = [spectra] if isinstance(spectra, np.ndarray) else (batch for _, batch in spectra.batches())
-    return reduce(np.add, (survey(for_model(batch), mz, settings) for batch in batches))
+    return reduce(np.add, (survey(batch, mz, settings) for batch in batches))
 
 
 def find_features(cube: xr.DataArray, settings: Settings) -> np.ndarray:
@@ -61,7 +61,7 @@ def heights_output(features: np.ndarray, **attrs: str) -> Output:
 
 def _heights(mz: np.ndarray, settings: Settings, features: np.ndarray, spectra: np.ndarray) -> dict[str, np.ndarray]:
     if not len(features):
-        return {HEIGHT: np.empty((spectra.shape[0], 0), np.float32)}
+        return {HEIGHT: np.empty((len(spectra), 0), np.float32)}
     return {HEIGHT: fit_heights(spectra, mz, settings, features)}
 
 

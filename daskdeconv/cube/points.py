@@ -111,15 +111,11 @@ def sum_over_pixels(cube: xr.DataArray, function: Callable[[Rows], Any], reader:
     return compute_parts(terms)[0]
 
 
-def for_model(spectra: Rows) -> Any:
-    return spectra.compressed() if isinstance(spectra, PointLists) else spectra
-
-
 def fit_rows(fit: Callable[[Any], Mapping[str, Any]], spectra: Rows) -> Mapping[str, Any]:
-    """The outputs of a fit that takes dense or compressed spectra."""
+    """The outputs of a fit that takes dense spectra or points."""
     if isinstance(spectra, np.ndarray):
         return fit(spectra)
-    batches = [(rows, fit(for_model(batch))) for rows, batch in spectra.batches()]
+    batches = [(rows, fit(batch)) for rows, batch in spectra.batches()]
     if len(batches) == 1:
         return batches[0][1]
     rows = [rows for rows, _ in batches]

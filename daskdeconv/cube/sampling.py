@@ -7,7 +7,6 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scipy.sparse import csr_array
 
 from daskdeconv.cube.points import compute_parts, is_centroided, map_points, point_reader
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
@@ -118,14 +117,10 @@ def is_sparse(sample: PointLists) -> bool:
     return len(sample.value) < most_points and bool(sample.is_finite.any())
 
 
-def as_model_sample(sample: PointLists) -> np.ndarray | csr_array:
-    return sample[sample.is_finite].compressed() if is_sparse(sample) else sample.dense()
-
-
-def sample_for_settings(cube: xr.DataArray) -> np.ndarray | csr_array:
+def sample_for_settings(cube: xr.DataArray) -> Rows:
     """The spectra that the settings of a checked cube are learned from."""
     if point_reader(cube) is None:
         dense = sample_spectra(cube)
         if np.count_nonzero(dense) >= (1 - _MOSTLY_ZEROS) * dense.size:
             return dense
-    return as_model_sample(sample_points(cube))
+    return sample_points(cube)

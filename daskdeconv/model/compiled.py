@@ -2,22 +2,24 @@
 
 import hashlib
 import re
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
+# No fastmath. Each caller holds a copy of the kernels that it calls, and copies that may reorder their sums differ in
+# the last digits. Which copy runs depends on what the process compiled or loaded first. Hot sums use `Lanes` instead.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz"},
 }
 
 _IMPORT = re.compile(r"^from (daskdeconv\.model[\w.]*) import (\w+)?", re.MULTILINE)
@@ -37,9 +39,17 @@ def sources_of(file: Path) -> frozenset[Path]:
     return frozenset(sources)
 
 
+def _target() -> str:
+    """What compiled code is made by and for. The nodes of a cluster share a cache, but not always a processor."""
+    host = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    asked_for = [getattr(numba.config, name) for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")]
+    return repr((host, asked_for, numba.__version__, sys.version_info[:2]))
+
+
 @cache
 def _digest(file: Path) -> str:
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sorted(sources_of(file)))).hexdigest()[:12]
+    sources = b"".join(source.read_bytes() for source in sorted(sources_of(file)))
+    return hashlib.sha256(_target().encode() + sources).hexdigest()[:12]
 
 
 def _cached(function: Function, **options: Any) -> Function:
@@ -71,6 +81,6 @@ def inlined(function: Function) -> Function:
 
 
 def is_cached(function: Any) -> bool:
-    """Whether a kernel can run without being compiled first."""
+    """Whether a kernel can run on this processor without being compiled first."""
     folder = function.stats.cache_path
     return bool(function.signatures or (folder and any(Path(folder).glob(f"*.{function.__qualname__}-*.nbi"))))

@@ -59,7 +59,7 @@ def _define_operator(function: Callable[..., Any], instruction: str) -> None:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first, second = (_as_lanes(builder, argument) for argument in arguments)
-        return getattr(builder, instruction)(first, second, flags=("contract",))
+        return getattr(builder, instruction)(first, second)
 
     type_callable(function)(lambda context: lambda a, b: _LANES if (a, b) in operands else None)
     for pair in operands:

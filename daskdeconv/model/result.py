@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdeconv.numerics.point_lists import Rows
+
 
 class Status(IntEnum):
     SOLVED = 0
@@ -36,17 +38,10 @@ class Fits(NamedTuple):
     """The peaks, the baselines as (pixels, channels), and a value per pixel. Floats are NaN if nothing was fitted."""
 
     peaks: PeakList
-    baseline: np.ndarray
+    baseline: Rows  # with no points, if the spectra came as points and have none
     status: np.ndarray
     n_peaks: np.ndarray
     noise: np.ndarray
     residual_rms: np.ndarray
     kkt_residual: np.ndarray
     misfit: np.ndarray  # what the strong peaks leave unexplained, as a share of themselves; NaN if there are none
-
-    def on_channels(self, values: np.ndarray) -> np.ndarray:
-        """A value of each peak at its channel, as (pixels, channels), and zero elsewhere."""
-        cube = np.zeros(self.baseline.shape, np.float32)
-        cube[self.peaks.pixel, self.peaks.channel] = values
-        cube[(self.status == Status.NOT_MEASURED) | (self.status == Status.INVALID)] = np.nan
-        return cube

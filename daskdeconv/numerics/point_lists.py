@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse import csr_array
 
 POINT_READER = "daskdeconv_points"  # in the encoding of a cube that can be read as points
 _DENSE_VALUES = 2**22  # in one batch
@@ -28,9 +27,10 @@ def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
 
 
 def union_of_ranges(starts: np.ndarray, stops: np.ndarray, length: int) -> np.ndarray:
-    """The rising numbers below `length` that lie in any of some ranges, whose starts and stops both rise."""
-    stops = stops.clip(0, length)
-    return ranges(np.maximum(starts, np.r_[0, stops][:-1]), stops)
+    """The rising numbers below `length` that lie in any of some ranges."""
+    order = np.argsort(starts, kind="stable")
+    stops = np.maximum.accumulate(stops[order]).clip(0, length)
+    return ranges(np.maximum(starts[order], np.r_[0, stops][:-1]), stops)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,13 +130,6 @@ class PointLists:
         rows[self.row, self.position] = self.value
         return rows
 
-    def compressed(self) -> csr_array:
-        """Profile spectra as the model takes them, in which a NaN marks a row that was not measured."""
-        marks = self.starts[:-1][~self.measured]
-        starts = self.starts + np.r_[0, np.cumsum(~self.measured)]
-        arrays = np.insert(self.value, marks, np.nan), np.insert(self.position, marks, 0), starts.astype(np.int32)
-        return csr_array(arrays, (len(self), self.channels))
-
     def batches(self) -> Iterator[tuple[np.ndarray, "Self | np.ndarray"]]:
         """Some rows, and their spectra. The rare profile spectra with values that are not finite come dense."""
         if self.channels is None or self.is_finite.all():
@@ -155,6 +148,10 @@ Rows = np.ndarray | PointLists  # dense ones are all NaN if they were not measur
 
 def are_measured(rows: Rows) -> np.ndarray:
     return rows.measured if isinstance(rows, PointLists) else np.asarray(~np.isnan(rows).all(axis=1))
+
+
+def as_dense(rows: Rows) -> np.ndarray:
+    return rows.dense() if isinstance(rows, PointLists) else rows
 
 
 def as_point_lists(rows: Rows) -> PointLists:

@@ -13,7 +13,7 @@ from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import check_profile, estimate
 from daskdeconv.cube.mapping import Output, PixelMap, map_pixels
 from daskdeconv.cube.points import point_reader, sum_over_pixels
-from daskdeconv.cube.sampling import as_model_sample, is_sparse, sample_points, sample_spectra
+from daskdeconv.cube.sampling import is_sparse, sample_points, sample_spectra
 from daskdeconv.errors import InputError
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.ions.survey import Survey
@@ -159,7 +159,7 @@ class StepInput:
 
     def _sample_for_settings(self) -> Any:
         if self.chain.takes_points and is_sparse(self.source_points()):
-            return as_model_sample(self.sample_points())
+            return self.sample_points()
         return self.sample()
 
 

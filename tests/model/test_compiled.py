@@ -1,5 +1,6 @@
 """The cache of the kernels must notice every file whose constants they freeze."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -34,3 +35,21 @@ print(sorted({event.data["dispatcher"].__name__ for _, event in compilations.buf
 def test_a_second_process_compiles_nothing():
     runs = [subprocess.run([sys.executable, "-c", LEARN_AND_FIT], capture_output=True, text=True) for _ in range(2)]
     assert runs[1].stdout == "[]\n", runs[1].stderr
+
+
+IS_CACHED = """
+import numpy as np
+from daskdeconv.model.compiled import is_cached
+from daskdeconv.model.operators.reductions import largest
+
+print(is_cached(largest))
+largest(np.ones(3), True)
+"""
+
+
+def test_code_for_another_processor_does_not_count_as_cached(tmp_path):
+    def is_cached(**variables):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | variables
+        return subprocess.check_output([sys.executable, "-c", IS_CACHED], env=environment, text=True).strip()
+
+    assert [is_cached(), is_cached(NUMBA_CPU_NAME="generic"), is_cached()] == ["False", "False", "True"]

@@ -1,12 +1,11 @@
 """The solver's entry points, for spectra on a rising axis and with resolved settings.
 
-Spectra are (pixels, channels), as a numpy array or a compressed sparse one. A sparse row with a NaN was not measured.
+Spectra are (pixels, channels), as a numpy array or as `PointLists`.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from daskdeconv.model.compiled import is_cached
 from daskdeconv.model.fit.binned import BinnedAxis, binned_axis
@@ -20,12 +19,13 @@ from daskdeconv.model.peaks.rules import Rules, rules_of
 from daskdeconv.model.peaks.templates import PEAK
 from daskdeconv.model.result import Fits, PeakList, Status
 from daskdeconv.model.shapes import fwhm_at, unit_areas
-from daskdeconv.model.sparse import Spectra, as_dense, points_of
+from daskdeconv.numerics.point_lists import PointLists, Rows, as_dense, as_point_lists
 from daskdeconv.settings import Settings, Shape, with_changes
 
 _BATCH_VALUES = 200_000  # small enough to stay in cache as float64, large enough to take the GIL seldom
 _MIN_PIN_CHANNELS = 7
 _SPARE_PEAKS = 64
+_NO_POINTS = np.empty(0, np.int32), np.empty(0, np.float32)
 
 
 def _pins(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray:
@@ -38,9 +38,9 @@ def _pins(spectra: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray
     return np.array([(np.median(y[:first]), np.median(y[-last:])) if len(y) else (0.0, 0.0) for y in measured])
 
 
-def _batches(spectra: Spectra) -> Iterator[tuple[slice, np.ndarray]]:
+def _batches(spectra: Rows, channels: int) -> Iterator[tuple[slice, np.ndarray]]:
     """Consecutive rows as float64, in a buffer that the next batch reuses."""
-    pixels, channels = spectra.shape
+    pixels = len(spectra)
     size = max(1, _BATCH_VALUES // channels)
     buffer = np.empty((min(size, pixels), channels))
     for begin in range(0, pixels, size):
@@ -54,21 +54,26 @@ def _is_refined(settings: Settings) -> bool:
     return settings.refine and settings.debias
 
 
-def _solve_islands(spectra: Spectra, axis: BinnedAxis, rules: Rules) -> list[Solution]:
-    points = points_of(spectra)
-    solutions = solve_islands(axis, rules, points.starts, points.channels, points.values)
-    for row in np.flatnonzero(points.unmeasured):
+def _arrays_of(points: PointLists) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In the one set of types that the kernels are compiled for."""
+    return points.starts.astype(np.int64), points.position.astype(np.int64), points.value.astype(np.float64)
+
+
+def _solve_islands(spectra: Rows, axis: BinnedAxis, rules: Rules) -> list[Solution]:
+    points = as_point_lists(spectra)
+    solutions = solve_islands(axis, rules, *_arrays_of(points))
+    for row in np.flatnonzero(~points.measured):
         solutions[row] = unsolved(Status.NOT_MEASURED.value)
     return solutions
 
 
-def _solve_unrefined(spectra: Spectra, mz: np.ndarray, settings: Settings, baselines: np.ndarray) -> list[Solution]:
+def _solve_unrefined(spectra: Rows, mz: np.ndarray, settings: Settings, baselines: np.ndarray) -> list[Solution]:
     """The paper's method, with the noise that the default fit measures."""
     measuring = with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
     bins = binned_axis(mz, settings).bins
     problem = problem_for(mz, settings)
     solutions = solve_spectra(spectra, mz, measuring, baselines, learning=True)
-    for rows, batch in _batches(spectra):
+    for rows, batch in _batches(spectra, len(mz)):
         for row, spectrum, pins in zip(range(rows.start, rows.stop), batch, _pins(batch, mz, settings), strict=True):
             default = solutions[row]
             if default.status in (Status.SOLVED, Status.NOT_CONVERGED):
@@ -81,7 +86,7 @@ def _solve_unrefined(spectra: Spectra, mz: np.ndarray, settings: Settings, basel
 
 
 def solve_spectra(
-    spectra: Spectra, mz: np.ndarray, settings: Settings, baselines: np.ndarray, *, learning: bool = False
+    spectra: Rows, mz: np.ndarray, settings: Settings, baselines: np.ndarray, *, learning: bool = False
 ) -> list[Solution]:
     """The solution of each spectrum. Its baseline is written to `baselines`, unless the settings say there is none."""
     if not _is_refined(settings):
@@ -91,7 +96,7 @@ def solve_spectra(
     if settings.zero_baseline:
         return _solve_islands(spectra, axis, rules)
     solutions = []
-    for rows, batch in _batches(spectra):
+    for rows, batch in _batches(spectra, len(mz)):
         fitted = np.empty_like(batch)
         solved = solve_batch(axis, rules, batch, _pins(batch, mz, settings), fitted)
         solutions += solved if learning else [solution._replace(floor=np.empty(0)) for solution in solved]
@@ -125,10 +130,10 @@ def _within(solution: Solution, most: int) -> Solution:
     return solution._replace(status=Status.NOT_CONVERGED.value, peaks=solution.peaks[highest])
 
 
-def fit_spectra(spectra: Spectra, mz: np.ndarray, settings: Settings) -> Fits:
+def fit_spectra(spectra: Rows, mz: np.ndarray, settings: Settings) -> Fits:
     """Fit each row of `spectra`. No row's result depends on any other."""
-    stays_sparse = settings.zero_baseline and isinstance(spectra, csr_array)
-    baselines = np.zeros((0, 0) if stays_sparse else spectra.shape, np.float32)
+    stays_sparse = settings.zero_baseline and isinstance(spectra, PointLists)
+    baselines = np.zeros((0, 0) if stays_sparse else (len(spectra), len(mz)), np.float32)
     most = most_peaks(mz, settings)
     solutions = [_within(solution, most) for solution in solve_spectra(spectra, mz, settings, baselines)]
 
@@ -140,7 +145,7 @@ def fit_spectra(spectra: Spectra, mz: np.ndarray, settings: Settings) -> Fits:
         baselines[(status == Status.NOT_MEASURED) | (status == Status.INVALID)] = np.nan
     return Fits(
         peaks=peak_list(solutions, settings),
-        baseline=csr_array(spectra.shape, dtype=np.float32) if stays_sparse else baselines,
+        baseline=PointLists.of_rows([_NO_POINTS] * len(spectra), len(mz), np.float32) if stays_sparse else baselines,
         status=status,
         n_peaks=np.array([len(solution.peaks) for solution in solutions], np.int32),
         noise=each("noise"),
@@ -157,7 +162,7 @@ def most_peaks(mz: np.ndarray, settings: Settings) -> int:
     return min(len(mz), int(binned_axis(mz, settings).widths) + _SPARE_PEAKS)
 
 
-def fit_heights(spectra: Spectra, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:
+def fit_heights(spectra: Rows, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:
     """The height of a peak at each m/z of `positions`, in each row of `spectra`, fitted jointly with its baseline.
 
     No height is negative. A row is NaN if it is unmeasured or invalid, or did not converge.
@@ -167,13 +172,13 @@ def fit_heights(spectra: Spectra, mz: np.ndarray, settings: Settings, positions:
     apexes = np.asarray(positions, np.float64)[order]
     columns = make_columns(problem.grid, channels_below(problem.grid.mz, apexes), apexes)
     gram = make_gram(problem.filter, columns)
-    heights = np.empty((spectra.shape[0], len(order)), np.float32)
+    heights = np.empty((len(spectra), len(order)), np.float32)
     if settings.zero_baseline:
-        points = points_of(spectra)
-        heights[:, order] = sparse_heights_batch(columns, gram, len(mz), points.starts, points.channels, points.values)
-        heights[points.unmeasured] = np.nan
+        points = as_point_lists(spectra)
+        heights[:, order] = sparse_heights_batch(columns, gram, len(mz), *_arrays_of(points))
+        heights[~points.measured] = np.nan
         return heights
-    for rows, batch in _batches(spectra):
+    for rows, batch in _batches(spectra, len(mz)):
         heights[rows, order] = heights_batch(problem, columns, gram, batch, _pins(batch, mz, settings))
     return heights
 

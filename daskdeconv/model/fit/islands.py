@@ -157,7 +157,7 @@ def _on_whole_axis(
 def solve_islands(
     axis: BinnedAxis, rules: Rules, starts: np.ndarray, channels: np.ndarray, values: np.ndarray
 ) -> list[Solution]:
-    """Fit each row of a compressed sparse matrix."""
+    """Fit each row of some `PointLists`."""
     solutions = []
     for row in range(len(starts) - 1):
         points = slice(starts[row], starts[row + 1])

@@ -14,8 +14,8 @@ from daskdeconv.model.instrument.robust import count_ions, rounded, weighted_med
 from daskdeconv.model.instrument.sample import clearest, lacks_baseline, richest, usable, without_voids
 from daskdeconv.model.instrument.width_curve import width_knots
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.model.sparse import Spectra
 from daskdeconv.numerics.axis import checked_axis
+from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.settings import Settings, Shape, with_changes
 
 logger = logging.getLogger(__name__)
@@ -61,10 +61,10 @@ def _filled(settings: Settings, **defaults: Any) -> Settings:
     )
 
 
-def lenient_start(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
+def lenient_start(settings: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
     """`settings`, which have a width and say whether there is a baseline, with a first guess at all else."""
     fwhm = fwhm_at(settings, mz)
-    rows = [without_voids(spectra, row)[1] for row in range(spectra.shape[0])]
+    rows = [without_voids(spectra, row)[1] for row in range(len(spectra))]
     if rows and not settings.zero_baseline:
         in_channels = np.median(fwhm / limits.channel_spacing(mz))
         colours = [first_colour(y, in_channels) for y in rows]
@@ -73,14 +73,14 @@ def lenient_start(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Setti
     return _filled(settings, shape=Shape(), mu=mu, noise_colour=1.0, **LENIENT)
 
 
-def _unexplained(spectra: Spectra, mz: np.ndarray, settings: Settings) -> tuple[float, int]:
+def _unexplained(spectra: Rows, mz: np.ndarray, settings: Settings) -> tuple[float, int]:
     """The sum of squares per spectrum beyond what the noise leaves, in units of the noise, and the number of peaks."""
     solutions, _ = solve_sample(spectra, mz, settings)
     excess = np.mean([(solution.residual_rms / solution.level) ** 2 - 1 for solution in solutions])
     return float(excess * len(mz)), sum(len(solution.peaks) for solution in solutions)
 
 
-def _unless_pairs(learned: Settings, spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
+def _unless_pairs(learned: Settings, spectra: Rows, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
     """A few ions that set the width may be close pairs. They are, if narrower peaks explain all that it leaves."""
     excess, count = _unexplained(spectra, mz, learned)
     by_chance = 4 * np.sqrt(2 * len(mz))
@@ -93,7 +93,7 @@ def _unless_pairs(learned: Settings, spectra: Spectra, mz: np.ndarray, start: Se
     return narrower if left < by_chance and narrower_count <= 2.5 * count else learned
 
 
-def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
+def _learned(given: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
     unknown = {name for name in (*_LEARNED, "mu") if getattr(given, name) is None}
     pixels = richest(spectra)
     clear, peaks, averaged = clearest(spectra, mz) if unknown & {"fwhm", "shape"} else (pixels, None, False)
@@ -109,7 +109,7 @@ def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
         settings = with_changes(settings, fwhm=means.fwhm, shape=means.shape)
         unknown -= {"fwhm", "shape"}
     settings = lenient_start(settings, pixels, mz)
-    if not pixels.shape[0]:
+    if not len(pixels):
         return settings
     learned = learn(pixels, mz, settings, unknown)
     if "fwhm" in unknown and peaks is not None and count_ions(peaks.mz, peaks.fwhm) <= _FEW_IONS:
@@ -117,7 +117,7 @@ def _learned(given: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
     return learned
 
 
-def relearned(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
+def relearned(settings: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
     """Resolved `settings`, with the width and the habits of other spectra from the same instrument."""
     spectra = usable(spectra)
     open_habits: dict[str, Any] = dict.fromkeys(HABITS)
@@ -126,7 +126,7 @@ def relearned(settings: Settings, spectra: Spectra, mz: np.ndarray) -> Settings:
     return learn(spectra, mz, start, {"fwhm", *HABITS})
 
 
-def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Spectra]) -> Settings:
+def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Rows]) -> Settings:
     """Fill in what `settings` leave open, and check them against the solver's limits.
 
     `mz` is the axis as the user gave it, since a pair of widths refers to its first and last channel.

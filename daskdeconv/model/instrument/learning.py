@@ -7,7 +7,6 @@ then measures the habits on the clear peaks, and the next uses them.
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from daskdeconv.model.fit.binned import binned_axis
 from daskdeconv.model.fit.fitting import solve_spectra
@@ -17,14 +16,14 @@ from daskdeconv.model.instrument.mean_shape import mean_shape
 from daskdeconv.model.instrument.noise_growth import noise_growth
 from daskdeconv.model.instrument.residuals import EDGES, Surroundings, surroundings
 from daskdeconv.model.instrument.robust import excess_scatter, rounded, weighted_median
-from daskdeconv.model.instrument.sample import channels_between, values_at, without_voids
+from daskdeconv.model.instrument.sample import values_at, without_voids
 from daskdeconv.model.instrument.single_ions import lowest_islands, single_ions
 from daskdeconv.model.instrument.width_curve import precision_weights, width_knots
 from daskdeconv.model.limits import default_mu
 from daskdeconv.model.peaks.group import prior_precision
 from daskdeconv.model.peaks.rules import LEAST_WIDTH_SCATTER, RIGID
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.model.sparse import Spectra
+from daskdeconv.numerics.point_lists import PointLists, Rows, union_of_ranges
 from daskdeconv.settings import Settings, with_changes
 
 LENIENT = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0}
@@ -41,7 +40,7 @@ _LEAST_TAIL_SCATTER = 0.05
 
 
 def _around_peaks(
-    spectra: Spectra, mz: np.ndarray, settings: Settings, solutions: list[Solution], baselines: np.ndarray
+    spectra: Rows, mz: np.ndarray, settings: Settings, solutions: list[Solution], baselines: np.ndarray
 ) -> Surroundings | None:
     bins = binned_axis(mz, settings).bins
     ranked = np.sort(np.concatenate([solution.peaks["snr"] for solution in solutions]))[-_SEVERAL:]
@@ -51,7 +50,8 @@ def _around_peaks(
         peaks = solution.peaks
         if not len(peaks):
             continue
-        channels = channels_between(*np.searchsorted(mz, peaks["mz"] + peaks["fwhm"] * EDGES[[0, -1], np.newaxis]))
+        starts, stops = np.searchsorted(mz, peaks["mz"] + peaks["fwhm"] * EDGES[[0, -1], np.newaxis])
+        channels = union_of_ranges(starts, stops, len(mz))
         y = values_at(spectra, row, channels)
         floor = np.full(len(channels), solution.noise)
         if not settings.zero_baseline:
@@ -119,16 +119,16 @@ def _for_learning(settings: Settings, unknown: set[str]) -> Settings:
     return fitting
 
 
-def solve_sample(spectra: Spectra, mz: np.ndarray, settings: Settings) -> tuple[list[Solution], np.ndarray]:
-    baselines = np.zeros((0, 0) if settings.zero_baseline else spectra.shape)
+def solve_sample(spectra: Rows, mz: np.ndarray, settings: Settings) -> tuple[list[Solution], np.ndarray]:
+    baselines = np.zeros((0, 0) if settings.zero_baseline else (len(spectra), len(mz)))
     return solve_spectra(spectra, mz, _for_learning(settings, set()), baselines, learning=True), baselines
 
 
-def _noise_among_zeros(spectra: Spectra, mz: np.ndarray, settings: Settings) -> dict[str, float]:
+def _noise_among_zeros(spectra: Rows, mz: np.ndarray, settings: Settings) -> dict[str, float]:
     """Single ions are the least shot noise. With no baseline, they or else the lowest islands show the floor."""
     solutions, _ = solve_sample(spectra, mz, settings)
     levels = np.maximum([solution.level for solution in solutions], 1e-300)
-    rows = [without_voids(spectra, row)[1] for row in range(spectra.shape[0])]
+    rows = [without_voids(spectra, row)[1] for row in range(len(spectra))]
     areas, counts = np.transpose([single_ions(y) for y in rows])
     shot_noise = np.median(areas / levels)
     if not settings.zero_baseline:
@@ -152,9 +152,9 @@ def _agree(before: Settings, after: Settings) -> bool:
     return before.shape == after.shape and same_width and np.allclose(habits[0], habits[1], rtol=0.05)
 
 
-def learn(spectra: Spectra, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
+def learn(spectra: Rows, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
     """`start`, which leaves nothing open, with the settings named in `unknown` as `spectra` show them."""
-    if isinstance(spectra, csr_array):
+    if isinstance(spectra, PointLists):
         start = _updated(start, _noise_among_zeros(spectra, mz, start), unknown)
     settings = start
     for _ in range(_PASSES):

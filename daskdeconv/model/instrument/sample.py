@@ -1,12 +1,13 @@
 """The spectra that an instrument is learned from, each as a plain array whose length follows its points."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.sparse import csr_array
 
 from daskdeconv.model.fit.islands import SPECK
 from daskdeconv.model.instrument.first_look import MANY_ZEROS, Prominent, joined, prominent_peaks
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
-from daskdeconv.model.sparse import Spectra, as_dense, points_of, unmeasured_rows
+from daskdeconv.numerics.point_lists import PointLists, Rows, added, as_dense, as_point_lists, union_of_ranges
 
 _MOST_POINTS = 400_000
 _MOST_SPECTRA = 24
@@ -21,29 +22,30 @@ def _specks(values: np.ndarray) -> np.ndarray:
     return np.abs(values) < SPECK * magnitudes.sum() / max(np.count_nonzero(magnitudes), 1)
 
 
-def usable(spectra: Spectra) -> Spectra:
-    """The valid spectra as float64, and compressed if they are mostly zeros, however they came."""
-    if isinstance(spectra, csr_array):
-        spectra = spectra[np.flatnonzero(~unmeasured_rows(spectra))].astype(np.float64)
-        spectra.eliminate_zeros()
-        spectra.data[_specks(spectra.data)] = 0
-        spectra.eliminate_zeros()
-        if spectra.nnz < (1 - MANY_ZEROS) * np.prod(spectra.shape) and np.all(abs(spectra.data) <= MAX_INTENSITY):
-            return spectra
+def usable(spectra: Rows) -> Rows:
+    """The valid spectra as float64, and as points if they are mostly zeros, however they came."""
+    if isinstance(spectra, PointLists):
+        spectra = spectra[spectra.measured]
+        spectra = replace(spectra, value=spectra.value.astype(np.float64))
+        is_sparse = len(spectra.value) < (1 - MANY_ZEROS) * len(spectra) * (spectra.channels or 0)
+        if is_sparse and np.all(abs(spectra.value) <= MAX_INTENSITY):
+            return spectra.only((spectra.value != 0) & ~_specks(spectra.value))
     dense = np.asarray(as_dense(spectra), np.float64)
     dense = dense[(np.isnan(dense).mean(axis=1) <= MAX_MISSING) & ~(np.abs(dense) > MAX_INTENSITY).any(axis=1)]
     if np.sum(dense == 0) > MANY_ZEROS / 2 * dense.size:
         dense[_specks(dense)] = 0
-    return csr_array(np.nan_to_num(dense)) if np.count_nonzero(dense) < (1 - MANY_ZEROS) * dense.size else dense
+    if np.count_nonzero(dense) < (1 - MANY_ZEROS) * dense.size:
+        return PointLists.of_dense(np.nan_to_num(dense))
+    return dense
 
 
-def richest(spectra: Spectra) -> Spectra:
+def richest(spectra: Rows) -> Rows:
     """Those with the highest peaks, as many as a bounded time allows."""
-    if not spectra.shape[0]:
+    if not len(spectra):
         return spectra
-    if isinstance(spectra, csr_array):
-        heights = spectra.max(axis=1).toarray().ravel()
-        points = np.minimum(10 * np.diff(spectra.indptr), spectra.shape[1])  # with the zeros around them
+    if isinstance(spectra, PointLists):
+        heights = np.array([values.max(initial=0) for _, values in spectra.lists()])
+        points = np.minimum(10 * np.diff(spectra.starts), spectra.channels or 0)  # with the zeros around them
     else:
         heights = np.nanmax(spectra, axis=1) - np.nanmean(spectra, axis=1)
         points = np.full(len(spectra), spectra.shape[1])
@@ -51,41 +53,39 @@ def richest(spectra: Spectra) -> Spectra:
     return spectra[np.sort(order[: np.clip(np.searchsorted(np.cumsum(points[order]), _MOST_POINTS), 1, _MOST_SPECTRA)])]
 
 
-def channels_between(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """The union of some ranges of channels."""
-    order = np.argsort(starts)
-    stops = np.maximum.accumulate(stops[order])
-    starts = np.maximum(starts[order], np.r_[0, stops[:-1]])
-    lengths = np.maximum(stops - starts, 0)
-    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
-
-
-def values_at(spectra: Spectra, row: int, channels: np.ndarray) -> np.ndarray:
+def values_at(spectra: Rows, row: int, channels: np.ndarray) -> np.ndarray:
     if isinstance(spectra, np.ndarray):
         return spectra[row, channels]
-    return spectra[np.full(len(channels), row), channels] if len(channels) else np.empty(0)
+    own = spectra[row : row + 1]
+    at = np.searchsorted(own.position, channels)
+    return np.where(np.r_[own.position, -1][at] == channels, np.r_[own.value, 0][at], 0)
 
 
-def without_voids(spectra: Spectra, row: int) -> tuple[np.ndarray, np.ndarray]:
+def without_voids(spectra: Rows, row: int) -> tuple[np.ndarray, np.ndarray]:
     """The channels and values of a spectrum, with none missing, and no more zeros beside an island than its length."""
     if isinstance(spectra, np.ndarray):
         channels = np.flatnonzero(np.isfinite(spectra[row]))
         return channels, spectra[row, channels]
-    points = spectra.indices[spectra.indptr[row] : spectra.indptr[row + 1]].astype(np.int64)
+    points = spectra[row : row + 1].position.astype(np.int64)
+    length = spectra.channels or 0
     starts = points[np.diff(points, prepend=-2) > 1]
-    stops = points[np.diff(points, append=spectra.shape[1] + 1) > 1] + 1
+    stops = points[np.diff(points, append=length + 1) > 1] + 1
     shore = np.maximum(stops - starts, 3)
-    channels = channels_between(starts - shore, np.minimum(stops + shore, spectra.shape[1]))
+    channels = union_of_ranges(starts - shore, stops + shore, length)
     return channels, values_at(spectra, row, channels)
 
 
-def _means_of_four(spectra: Spectra) -> Spectra:
-    rows = np.arange(spectra.shape[0])
+def _means_of_four(spectra: Rows) -> Rows:
+    rows = np.arange(len(spectra))
     groups = rows * max(len(rows) // 4, 1) // len(rows)
-    return usable(csr_array((1 / np.bincount(groups)[groups], (groups, rows))) @ spectra)
+    parts = [spectra[groups == group] for group in np.unique(groups)]
+    if isinstance(spectra, np.ndarray):
+        return usable(np.array([as_dense(part).mean(axis=0) for part in parts]))
+    shares = [as_point_lists(part).with_values(as_point_lists(part).value / len(part)) for part in parts]
+    return usable(PointLists.of_rows([added(list(part.lists())) for part in shares], spectra.channels, np.float64))
 
 
-def clearest(spectra: Spectra, mz: np.ndarray) -> tuple[Spectra, Prominent, bool]:
+def clearest(spectra: Rows, mz: np.ndarray) -> tuple[Rows, Prominent, bool]:
     """Spectra with clear peaks, those peaks, and whether the spectra are means of several pixels.
 
     Single pixels are preferred, because a drift in mass widens a mean.
@@ -93,30 +93,28 @@ def clearest(spectra: Spectra, mz: np.ndarray) -> tuple[Spectra, Prominent, bool
     best = richest(spectra), joined([]), False
     most = 0.0
     averaged = False
-    while spectra.shape[0]:
+    while len(spectra):
         few = richest(spectra)
-        rows = (without_voids(few, row) for row in range(few.shape[0]))
+        rows = (without_voids(few, row) for row in range(len(few)))
         peaks = joined([prominent_peaks(mz[channels], y) for channels, y in rows if len(y)])
         worth = (np.minimum(peaks.snr / _ENOUGH_SNR, 1) ** 2).sum()
         if worth > most:
             best = few, peaks, averaged
             most = worth
-        if worth >= _ENOUGH_PEAKS or spectra.shape[0] == 1:
+        if worth >= _ENOUGH_PEAKS or len(spectra) == 1:
             break
         spectra = _means_of_four(spectra)
         averaged = True
     return best
 
 
-def lacks_baseline(spectra: Spectra, mz: np.ndarray, fwhm: np.ndarray) -> bool:
+def lacks_baseline(spectra: Rows, mz: np.ndarray, fwhm: np.ndarray) -> bool:
     """Whether the spectra are short islands, between runs of zeros that are long beside a peak."""
-    if isinstance(spectra, np.ndarray) or not spectra.nnz:
+    if isinstance(spectra, np.ndarray) or not len(spectra.value):
         return False
     along = np.r_[0, np.cumsum(np.diff(mz) / fwhm[1:])]
-    points = points_of(spectra)
-    rows = np.repeat(np.arange(spectra.shape[0]), np.diff(points.starts))
-    places = along[points.channels] + rows * along[-1]
-    gaps = np.diff(places, prepend=0, append=spectra.shape[0] * along[-1])
+    places = along[spectra.position] + spectra.row * along[-1]
+    gaps = np.diff(places, prepend=0, append=len(spectra) * along[-1])
     islands = np.cumsum(gaps[:-1] > 1)
     lengths = np.bincount(islands, np.where(gaps[:-1] > 1, 0, gaps[:-1]))
     empty = np.maximum(gaps - 2, 0).sum() / gaps.sum()

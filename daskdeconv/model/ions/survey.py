@@ -8,7 +8,7 @@ import numpy as np
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.result import Fits, Status
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.model.sparse import Spectra
+from daskdeconv.numerics.point_lists import PointLists, Rows, as_dense
 from daskdeconv.settings import Settings, with_changes
 
 CLEAR = 1.5  # times snr: the threshold of a peak that noise practically never makes
@@ -42,18 +42,18 @@ def for_survey(settings: Settings) -> Settings:
     return with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
 
 
-def _measured_sum(spectra: Spectra, baselines: Spectra, solved: np.ndarray) -> np.ndarray:
-    if not isinstance(spectra, np.ndarray):
-        points = spectra[np.flatnonzero(solved)]
-        return np.bincount(points.indices, points.data, spectra.shape[1])
+def _measured_sum(spectra: Rows, baselines: Rows, solved: np.ndarray) -> np.ndarray:
+    if isinstance(spectra, PointLists):
+        points = spectra[solved]
+        return np.bincount(points.position, points.value, spectra.channels or 0)
     total = spectra.sum(axis=0, dtype=np.float64, where=solved[:, np.newaxis])
     gaps = np.flatnonzero(np.isnan(total))
-    filled = np.where(np.isnan(spectra[:, gaps]), baselines[:, gaps], spectra[:, gaps])
+    filled = np.where(np.isnan(spectra[:, gaps]), as_dense(baselines)[:, gaps], spectra[:, gaps])
     total[gaps] = filled[solved].sum(axis=0, dtype=np.float64)
     return total
 
 
-def survey_of_fits(spectra: Spectra, fits: Fits, mz: np.ndarray, settings: Settings) -> Survey:
+def survey_of_fits(spectra: Rows, fits: Fits, mz: np.ndarray, settings: Settings) -> Survey:
     """From `fits` that were made with settings which are `for_survey`."""
     solved = fits.status == Status.SOLVED
     is_narrow = fits.peaks.fwhm < BROAD / 2 * fwhm_at(settings, fits.peaks.mz)
@@ -70,10 +70,10 @@ def survey_of_fits(spectra: Spectra, fits: Fits, mz: np.ndarray, settings: Setti
     )
 
 
-def survey(spectra: Spectra, mz: np.ndarray, settings: Settings) -> np.ndarray:
+def survey(spectra: Rows, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """Fit some spectra only for their `Survey`, which is returned as a row."""
     settings = for_survey(settings)
-    pixels = spectra.shape[0]
+    pixels = len(spectra)
     size = max(1, _BATCH_VALUES // len(mz) if isinstance(spectra, np.ndarray) else pixels)
     batches = (spectra[first : first + size] for first in range(0, max(pixels, 1), size))
     rows = (survey_of_fits(batch, fit_spectra(batch, mz, settings), mz, settings).as_row() for batch in batches)

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.sparse import csc_array
 
 from daskdeconv.model.preprocessing.filters import peak_filter, vertex
 from daskdeconv.numerics.point_lists import PointLists, Rows, union_of_ranges
@@ -43,7 +44,8 @@ class _Detector:
 
     def __call__(self, spectra: Rows) -> np.ndarray:
         if isinstance(spectra, PointLists):
-            answers = (self._filter @ spectra.compressed().T).toarray().T
+            columns = csc_array((spectra.value, spectra.position, spectra.starts), (spectra.channels, len(spectra)))
+            answers = (self._filter @ columns).toarray().T
             sizes = np.array([np.abs(values).max(initial=0) for _, values in spectra.lists()])
         else:
             answers = np.array([self._filter @ _without_gaps(spectrum) for spectrum in spectra])
