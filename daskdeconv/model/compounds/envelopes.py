@@ -7,7 +7,7 @@ features above it.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ _CARBON_SPACING = 1.00335
 _LEAST_TOLERANCE = 0.012  # in m/z: one more double bond lies 0.009 from the third isotope, and the two often merge
 _MOST_TOLERANCE = 0.2  # of the spacing of the isotopes
 _FAINT = 0.2  # a peak under this share of another may have gone undetected, and is poor evidence if it has not
+_MISSABLE = 0.5  # of the tallest isotope: a faint compound may show only the top of its envelope
 _LEAST_RATIO = 0.5  # measured over predicted: detectors with a threshold lose much of a weak isotope
 _SAME_CORRELATION = 0.6
 _NOISY_CORRELATION = 0.3  # enough if the heights are right too, since noise hides a faint picture
@@ -35,7 +36,7 @@ _NOISE_MULTIPLE = 3.0
 class Envelope(NamedTuple):
     """One compound. No two have the same first feature."""
 
-    mz: float  # monoisotopic
+    mz: float  # monoisotopic: of each element's most abundant isotope
     charge: int
     features: np.ndarray  # their indices, in rising order of m/z
     shares: np.ndarray  # the height of each, over the summed heights of all isotopes, detected or not
@@ -83,6 +84,18 @@ def find_envelopes(
     return sorted(envelopes, key=lambda each: each.mz)
 
 
+def doubts(envelopes: Sequence[Envelope], mz: np.ndarray) -> list[str]:
+    """What users must be told of these compounds of the features at `mz`."""
+    unseen = [each.mz for each in envelopes if np.abs(mz[each.features] - each.mz).min() * each.charge > 0.5]
+    if not unseen:
+        return []
+    listed = ", ".join(f"{value:.2f}" for value in unseen[:5]) + ", ..." * (len(unseen) > 5)
+    return [
+        f"The monoisotopic peak is too faint to be seen in {len(unseen):,} of {len(envelopes):,} compounds (m/z "
+        f"{listed}). Their m/z is inferred from the isotope pattern, and may be off by an isotope or two."
+    ]
+
+
 def _measured_tolerance(images: np.ndarray, mz: np.ndarray) -> np.ndarray:
     """Without a peak width: from how far features with the same picture are from being one carbon isotope apart."""
     above = _nearest(mz, mz + _CARBON_SPACING)
@@ -108,7 +121,7 @@ def _candidates(features: _Features, unit: Composition, charge: int) -> Iterator
     for members in np.split(np.arange(len(mz)), np.flatnonzero(np.diff(bins)) + 1):
         offsets, abundances = isotope_pattern(unit, np.exp(bins[members[0]] * _MASS_STEP))
         # The lightest isotopes of a heavy compound are too faint to be features.
-        for start in range(min(_first_strong(abundances) + 1, len(abundances) - 1)):
+        for start in range(min(_first_strong(abundances, _MISSABLE) + 1, len(abundances) - 1)):
             places = mz[members, np.newaxis] + (offsets - offsets[start]) / charge
             nearest = _nearest(mz, places)
             found = np.abs(mz[nearest] - places) <= reach[members, np.newaxis]
@@ -116,12 +129,14 @@ def _candidates(features: _Features, unit: Composition, charge: int) -> Iterator
             heights = abundances / (np.ones_like(places) if fwhm is None else np.interp(places, mz, fwhm))
             shares = heights / heights.sum(axis=1, keepdims=True)
             witness = start + 1 + _first_strong(abundances[start + 1 :])
+            anchor = np.argmin(np.where(found, np.abs(offsets), np.inf), axis=1)  # the nearest to monoisotopic
             for row in np.flatnonzero(found[:, witness]):
-                yield members[row], Envelope(places[row, 0], charge, nearest[row, found[row]], shares[row, found[row]])
+                monoisotopic = mz[nearest[row, anchor[row]]] - offsets[anchor[row]] / charge
+                yield members[row], Envelope(monoisotopic, charge, nearest[row, found[row]], shares[row, found[row]])
 
 
-def _first_strong(heights: np.ndarray) -> int:
-    return int(np.argmax(heights > _FAINT * heights.max()))
+def _first_strong(heights: np.ndarray, share: float = _FAINT) -> int:
+    return int(np.argmax(heights > share * heights.max()))
 
 
 def _predicted(image: np.ndarray, envelope: Envelope) -> np.ndarray:

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-4  # of the tallest isotope
 class Pattern(NamedTuple):
     """A compound's isotopes by nominal mass, from the lightest. Their fine structure is merged."""
 
-    offsets: np.ndarray  # the mean mass of each, above the lightest
+    offsets: np.ndarray  # the mean mass of each, above the monoisotopic one, which may be too faint to be here
     abundances: np.ndarray  # they sum to 1
 
 
@@ -57,21 +57,22 @@ def isotope_pattern(unit: Composition, mass: float) -> Pattern:
 
 @cache
 def _element(symbol: str) -> tuple[float, np.ndarray, np.ndarray]:
-    """The mass of the lightest isotope, and by nominal mass from it, the abundances and the masses above it."""
+    """The mass of the most abundant isotope, and for each nominal mass, the abundance and the mass above that one."""
     isotopes = sorted(molmass.ELEMENTS[symbol].isotopes.items())
-    first, lightest = isotopes[0]
+    first = isotopes[0][0]
+    principal = max((isotope for _, isotope in isotopes), key=lambda isotope: isotope.abundance)
     abundances, offsets = np.zeros((2, isotopes[-1][0] - first + 1))
     for number, isotope in isotopes:
         abundances[number - first] = isotope.abundance
-        offsets[number - first] = isotope.mass - lightest.mass
-    return lightest.mass, abundances, offsets
+        offsets[number - first] = isotope.mass - principal.mass
+    return principal.mass, abundances, offsets
 
 
 @lru_cache(maxsize=4096)
 def _pattern_of(atoms: tuple[tuple[str, int], ...]) -> Pattern:
     """Each atom convolves the pattern with its own, so the transforms multiply. Mass follows by the product rule."""
     elements = [(count, *_element(symbol)[1:]) for symbol, count in atoms if count]
-    mean = sum(count * (abundances @ offsets) for count, abundances, offsets in elements)
+    mean = sum(count * (abundances @ np.arange(len(abundances))) for count, abundances, _ in elements)
     size = 32 + 4 * int(mean)  # long enough that nothing wraps around
     product = np.ones(size // 2 + 1, complex)
     shift = np.zeros_like(product)

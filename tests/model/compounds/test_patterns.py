@@ -6,12 +6,15 @@ from daskdeconv import InputError
 from daskdeconv.model.compounds.patterns import isotope_pattern, repeating_unit
 
 
-@pytest.mark.parametrize("formula", ["C47H83O13P", "C254H377N65O75S6", "C20H30Cl4", "Si20C40H120O20", "C10H12Br2"])
+@pytest.mark.parametrize(
+    "formula", ["C47H83O13P", "C254H377N65O75S6", "C20H30Cl4", "Si20C40H120O20", "C10H12Br2", "C6H12N2O4Pt", "C2H12B10"]
+)
 def test_a_pattern_is_that_of_plain_convolution(formula):
     expected = list(molmass.Formula(formula).spectrum(min_intensity=0.02).values())
-    offsets, abundances = isotope_pattern(repeating_unit(formula), expected[0].mass)
-    nearest = [np.abs(offsets - (entry.mass - expected[0].mass)).argmin() for entry in expected]
-    assert offsets[nearest] == pytest.approx([entry.mass - expected[0].mass for entry in expected], abs=1e-6)
+    mass = molmass.Formula(formula).monoisotopic_mass
+    offsets, abundances = isotope_pattern(repeating_unit(formula), mass)
+    nearest = [np.abs(offsets - (entry.mass - mass)).argmin() for entry in expected]
+    assert offsets[nearest] == pytest.approx([entry.mass - mass for entry in expected], abs=1e-6)
     assert abundances[nearest] == pytest.approx([entry.fraction for entry in expected], rel=2e-3)
 
 
