@@ -27,7 +27,7 @@ def content_digest(files: Mapping[Location, Mapping[str, Any]]) -> str:
 
     Names and times play no part. Nor do ETags, which change with the parts of an upload and with its encryption.
     """
-    sizes = {file: int(details.get("size") or 0) for file, details in files.items()}
+    sizes = {file: _size(file, details) for file, details in files.items()}
     total = hashlib.sha256(repr(list(sizes.values())).encode())
     to_fetch = [size for file, size in sizes.items() if not _is_at_hand(file)]
     if sum(sizes.values()) <= WHOLE_BYTES and sum(to_fetch) <= WHOLE_REMOTE_BYTES and len(to_fetch) <= PIECES:
@@ -47,6 +47,11 @@ def content_digest(files: Mapping[Location, Mapping[str, Any]]) -> str:
         size = content_size(file) if file.is_gzipped else sizes[file]
         total.update(_pieces(file, size, PIECES // len(chosen)))
     return total.hexdigest()
+
+
+def _size(file: Location, details: Mapping[str, Any]) -> int:
+    size = details.get("size")  # which a server that compresses does not give
+    return content_size(file) if size is None else int(size)
 
 
 def _is_at_hand(file: Location) -> bool:

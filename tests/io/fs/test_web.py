@@ -1,6 +1,8 @@
 """Web servers that ignore ranges, refuse, throttle or stall."""
 
 import asyncio
+import gzip
+import io
 import pickle
 import re
 import threading
@@ -26,14 +28,19 @@ class Handler(SimpleHTTPRequestHandler):
         server.requests.append((self.command, self.path))
         if status := server.fault(self.path):
             return self.send_error(status)
-        if not (server.ranges and (asked := re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", "")))):
+        asked = server.ranges and re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        is_gzipped = server.gzips(self.headers.get("Accept-Encoding", ""))
+        file = server.folder / self.path[1:]
+        if not (file.is_file() and (asked or is_gzipped)):
             return super().send_head()
-        part = (server.folder / self.path[1:]).read_bytes()[int(asked[1]) : int(asked[2]) + 1]
-        self.send_response(206)
+        content = gzip.compress(file.read_bytes(), mtime=0) if is_gzipped else file.read_bytes()
+        part = content[int(asked[1]) : int(asked[2]) + 1] if asked else content
+        self.send_response(206 if asked else 200)
         self.send_header("Content-Length", len(part))
+        if is_gzipped:
+            self.send_header("Content-Encoding", "gzip")
         self.end_headers()
-        self.wfile.write(part)
-        return None
+        return io.BytesIO(part)
 
     def copyfile(self, source, target):
         while piece := source.read(1000):
@@ -59,6 +66,7 @@ def server(folder, monkeypatch):
     monkeypatch.setattr(retries, "back_off", lambda attempt: 0.001)
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
         vars(server).update(folder=folder, requests=[], fault=lambda path: None, ranges=False, pause=0)
+        server.gzips = lambda accepted: False
         server.url = f"http://127.0.0.1:{server.server_port}"
         server.handle_error = lambda *_: None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -74,6 +82,36 @@ def test_a_binary_is_fetched_by_range_or_else_once(ranges, server, folder, monke
     server.requests.clear()
     xr.testing.assert_equal(pickle.loads(pickle.dumps(cube)).compute(), read(folder / "image.imzML"))
     assert bool(server.requests) == ranges
+
+
+@pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.parametrize("gzips", [lambda accepted: "gzip" in accepted, lambda _: True], ids=["if asked", "always"])
+def test_a_server_that_compresses_reads_as_the_disk_does(gzips, source, server, folder):
+    server.ranges, server.gzips = True, gzips
+    remote, local = read(f"{server.url}/{source}"), read(folder / source)
+    xr.testing.assert_equal(remote, local)
+    assert source == "cube.zarr" or remote.attrs["source_fingerprint"] == local.attrs["source_fingerprint"]
+
+
+@pytest.mark.parametrize(
+    ("asked", "seconds"),
+    [
+        ("7", 7),
+        ("Sun, 06 Nov 1994 08:49:37 GMT", 37),
+        ("Sunday, 06-Nov-94 08:49:37 GMT", 37),
+        ("Sun Nov  6 08:49:37 1994", 37),
+        ("Sun, 06 Nov 1994 08:00:00 GMT", 0.001),
+        ("soon", 0.001),
+    ],
+)
+def test_retry_after_counts_from_the_clock_of_the_server(asked, seconds, server, monkeypatch):
+    pauses, sleep, end_headers = [], asyncio.sleep, Handler.end_headers
+    monkeypatch.setattr(asyncio, "sleep", lambda pause: pauses.append(pause) or sleep(0))
+    monkeypatch.setattr(Handler, "date_time_string", lambda *_: "Sun, 06 Nov 1994 08:49:00 GMT")
+    monkeypatch.setattr(Handler, "end_headers", lambda it: it.send_header("Retry-After", asked) or end_headers(it))
+    server.fault = lambda path: 503 * (len(server.requests) == 1)
+    open_cube(f"{server.url}/a.txt")
+    assert max(pauses) == seconds
 
 
 def test_opening_asks_a_plain_server_for_the_binary_twice(server):
