@@ -59,7 +59,7 @@ def _exists(word: str) -> bool:
 def _is_assignment(word: str) -> bool:
     """Whether a word is NAME=VALUE, and no path such as snr=5.zarr."""
     found = _ASSIGNMENT.fullmatch(word)
-    if found is None or _exists(word.partition("/")[0]):
+    if found is None or _exists(word.replace(os.sep, "/").partition("/")[0]):
         return False
     name, value = found.groups()
     return bool(_SECRET_NAME.search(name)) or "://" in value or not (_EXTENSION.search(value) or glob.has_magic(value))

@@ -118,7 +118,9 @@ class Location:
     def at(self, path: str) -> "Location":
         """Another path on the same filesystem."""
         first, *outer = self.url.partition("::")
-        if self.is_local or "://" in path:
+        if self.is_local:
+            path = url = _with_slashes(path)
+        elif "://" in path:
             url = path
         elif self.path and first.rstrip("/").endswith(self.path.lstrip("/")):
             url = first.rstrip("/").removesuffix(self.path.lstrip("/")) + path.lstrip("/") + "".join(outer)
@@ -247,6 +249,12 @@ def locate(location: PathOrUrl | Location, storage_options: Mapping[str, Any] | 
         cause = redact(str(error), storage_options).rstrip(".")
         raise InputError(f"Cannot use {redact(text)} ({cause}). Check the URL and the storage options.") from None
     return Location(fs, path, text, options or None)
+
+
+def _with_slashes(path: str) -> str:
+    """A local path as it is split here. Windows writes backslashes, and takes ``C:`` for the working folder."""
+    drive, rest = os.path.splitdrive(path)
+    return (drive + (rest or os.sep)).replace(os.sep, "/")
 
 
 def _absolute(path: str) -> str:

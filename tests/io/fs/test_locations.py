@@ -1,9 +1,12 @@
+import ntpath
 import pickle
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 
 from daskdeconv import InputError
+from daskdeconv.io.fs import locations
 from daskdeconv.io.fs.locations import locate, redact
 
 
@@ -11,7 +14,7 @@ from daskdeconv.io.fs.locations import locate, redact
 def test_paths_become_absolute(spelling, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     location = pickle.loads(pickle.dumps(locate(spelling, {"anon": True})))
-    assert location.path == location.url == str(location) == str(tmp_path / "a.imzML")
+    assert location.path == location.url == str(location) == (tmp_path / "a.imzML").as_posix()
     assert (location.stem, location.suffix, location.storage_options) == ("a", ".imzml", None)
 
 
@@ -26,6 +29,15 @@ def test_paths_become_absolute(spelling, tmp_path, monkeypatch):
 )
 def test_siblings_keep_the_rest_of_the_url(url, sibling):
     assert (locate(url).parent / "a.ibd").url == sibling
+
+
+@pytest.mark.parametrize("root", ["D:", "\\\\server\\share"])
+def test_a_path_that_windows_gives_is_split_at_its_backslashes(root, monkeypatch):
+    here = locate(".")
+    monkeypatch.setattr(locations, "os", SimpleNamespace(path=ntpath, sep="\\"))
+    file = here.at(f"{root}\\day 1\\a.csv")
+    root = root.replace("\\", "/")
+    assert (file.name, (file.parent / "b").path, file.parent.parent.path) == ("a.csv", f"{root}/day 1/b", f"{root}/")
 
 
 def test_an_archive_is_found_from_another_folder(tmp_path, monkeypatch):

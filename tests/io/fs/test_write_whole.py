@@ -43,11 +43,21 @@ def test_a_failure_while_writing_changes_nothing(folder, failure):
 def test_a_failure_to_place_the_last_file_undoes_the_others(tmp_path):
     folder = locate(tmp_path)
     write(folder, ["a"], b"old")
-    with pytest.raises(IsADirectoryError), written_whole(folder / "a", folder / "b", folder / "c"):
+    with pytest.raises((IsADirectoryError, PermissionError)), written_whole(folder / "a", folder / "b", folder / "c"):
         (tmp_path / "c").mkdir()
     assert contents(folder) == {"a": b"old"}
 
 
+@pytest.mark.parametrize("spell", [str, Path.as_posix, Path.as_uri, os.path.relpath])
+def test_a_draft_lies_beside_its_target(spell, tmp_path, monkeypatch):
+    (folder := tmp_path / "out").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with written_whole(locate(spell(folder / "a.csv"))) as (draft,):
+        assert draft.parent == folder
+    assert [path.name for path in tmp_path.rglob("*")] == ["out", "a.csv"]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such modes, and links need a privilege")
 def test_links_and_permissions_survive(tmp_path):
     (tmp_path / "real").touch(0o600)
     (tmp_path / "link").symlink_to("real")
@@ -64,6 +74,7 @@ def test_a_bad_place_is_refused_before_any_work(tmp_path, name, cause):
     assert [path.name for path in tmp_path.iterdir()] == ["folder"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows syncs no folders")
 def test_the_content_is_synced_before_the_rename_and_the_folder_after(tmp_path, monkeypatch):
     target, synced = tmp_path / "a.csv", []
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append((os.fstat(descriptor).st_ino, target.exists())))
