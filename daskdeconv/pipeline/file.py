@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import tomli_w
@@ -30,6 +31,17 @@ _KINDS: tuple[type[Step], ...] = (
 )
 _STEPS = {kind._keyword: kind for kind in _KINDS}
 _LAYOUT = f'Begin with version = {FORMAT_VERSION}, then give each step as [[steps]] and a line such as step = "crop".'
+
+# tomllib's memory grows with the square of a key's parts, and by a kilobyte with each table.
+_MOST_KEY_PARTS = 8
+_MOST_KEYS = 10_000
+_TEXT_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MOST_KEY_PARTS}}}")
+_KEY = re.compile(r"[={]|\n[ \t]*+\[[\[\w. \t-]++\]\]?+(?![ \t]*+,)")
 
 _MISTAKES = {
     "[\u2018-\u201f\u00ab\u00bb]": "Use straight quotes around text.",
@@ -63,6 +75,7 @@ def _entries(table: dict[str, Any]) -> str:
 
 def from_toml(text: str) -> list[Step]:
     text = re.sub("\r\n?", "\n", text)
+    _check_keys(text)
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -82,6 +95,14 @@ def from_toml(text: str) -> list[Step]:
     return [_step(number, table) for number, table in enumerate(tables, 1)]
 
 
+def _check_keys(text: str) -> None:
+    bare = _TEXT_OR_COMMENT.sub("_", text)
+    if _LONG_KEY.search(bare):
+        raise InputError(f"A key has more parts than the limit of {_MOST_KEY_PARTS}. {_LAYOUT}")
+    if next(islice(_KEY.finditer(bare), _MOST_KEYS, None), None):
+        raise InputError(f"There are more keys and tables than the limit of {_MOST_KEYS:,}. {_LAYOUT}")
+
+
 def _advice(text: str, problem: str) -> str:
     """The remedy for the mistake on the line that the parser names, if it is a common one."""
     if re.search("overwrite|twice", problem):
@@ -89,7 +110,7 @@ def _advice(text: str, problem: str) -> str:
     lines = text.split("\n")
     place = re.search(r"at line (\d+)", problem)
     line = lines[int(place[1]) - 1] if place else lines[-1]
-    line = line.partition("#")[0].strip()
+    line = line.partition("#")[0].strip()[:1000]
     for mistake, remedy in _MISTAKES.items():
         if re.search(mistake, line):
             return remedy

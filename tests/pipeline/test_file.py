@@ -133,3 +133,28 @@ def test_a_switch_that_may_be_left_open_is_saved(tmp_path, value):
     pipeline = Pipeline(steps.Deconvolve(zero_baseline=value))
     pipeline.save(tmp_path / "recipe.toml")
     assert Pipeline.load(tmp_path / "recipe.toml") == pipeline
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "a." * 30_000 + "a = 1",
+        "[" + "'a' . " * 30_000 + "a]",
+        "x = {" + '"a\\"#".' * 30_000 + "a = 1}",
+        'x = """\n"\n""""\n' + "1." * 30_000 + "1 = 1",
+        "".join(f"[{number}.a.a]\n" for number in range(20_000)),
+    ],
+    ids=["key", "table", "inline", "after text", "many"],
+)
+def test_keys_that_would_cost_gigabytes_are_refused(line):
+    with pytest.raises(InputError, match="than the limit"):
+        from_toml(TYPED + line)
+
+
+def test_dots_in_numbers_text_and_comments_are_no_keys():
+    dots = "a." * 30
+    axis = ",\n".join(f"{number}.5" for number in range(1, 20_000))
+    [resample] = from_toml(f"version = 1 # {dots}\n[[steps]]\nstep = 'resample'\nmz = [{axis}]")
+    assert len(resample.mz) == 19_999
+    with pytest.raises(InputError, match="there is no step"):
+        from_toml(f"version = 1\n[[steps]]\nstep = '{dots}'")
