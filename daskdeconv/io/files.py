@@ -65,6 +65,7 @@ class _Listed(NamedTuple):
     label: str = ""  # "profile" or "centroid"
     attrs: dict[str, Any] | None = None
     notes: Notes = ()
+    is_empty: bool = False
 
 
 def open_files(found: Discovered, scans: str | None) -> IndexedSource:
@@ -74,7 +75,9 @@ def open_files(found: Discovered, scans: str | None) -> IndexedSource:
     listed = [item for item in listed if item.kind in choice.kinds]
     names, places = _places(listed)
     entries = [item.entry for item in listed]
-    rows = [row for row, (_, scan) in enumerate(entries) if scan is None or scan.arrays]
+    rows = [row for row, item in enumerate(listed) if not item.is_empty]
+    if not rows and entries[0].scan is None:
+        raise InputError(f"{entries[0].file} is empty, and there is no other spectrum. Copy or measure it again.")
     if not rows:
         raise InputError("The scans of the chosen kind are all empty. Choose another with scans= or --scans.")
 
@@ -97,16 +100,25 @@ def open_files(found: Discovered, scans: str | None) -> IndexedSource:
 
 def _list_file(file: Location, file_label: str) -> list[_Listed]:
     if format_of(file) == FLEX:
-        attrs = bruker.read_metadata(file)
-        return [_Listed(Entry(file), file_label, ScanKind(polarity=attrs.get("polarity", "")), "profile", attrs)]
+        return [_list_fid(file, file_label)]
     if format_of(file) not in _INDEXERS:
         return [_Listed(Entry(file), file_label)]
     index = _INDEXERS[format_of(file)](file)
     kinds = comparable([scan.kind for scan in index.scans])
     return [
-        _Listed(Entry(file, scan), file_label, kind, scan.kind.label, *index.metadata[scan.kind.instrument])
+        _Listed(
+            Entry(file, scan), file_label, kind, scan.kind.label, *index.metadata[scan.kind.instrument], not scan.arrays
+        )
         for scan, kind in zip(index.scans, kinds, strict=True)
     ]
+
+
+def _list_fid(file: Location, file_label: str) -> _Listed:
+    attrs = bruker.read_metadata(file)
+    listed = _Listed(Entry(file), file_label, ScanKind(polarity=attrs.get("polarity", "")), "profile", attrs)
+    if bruker.is_empty(file):
+        return listed._replace(is_empty=True, notes=(f"{file} is empty, and is taken as not measured.",))
+    return listed
 
 
 def _places(listed: list[_Listed]) -> tuple[list[str], np.ndarray]:

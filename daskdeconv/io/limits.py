@@ -9,8 +9,17 @@ MAX_CHANNELS = 32_000_000
 MAX_PIXELS = 100_000_000
 MAX_CUBE_BYTES = 32 * 10**12
 MAX_TEXT_BYTES = 512 * 2**20
+MAX_LINE_CHARACTERS = 2**20
+# Text takes up to 20 times its size in memory, so what no spectrum needs is rationed by its distinct lines.
+SPARE_LINES = 1_100_000  # a spreadsheet may save all of its empty rows
+REPEATS_PER_LINE = 3
+SPARE_CHARACTERS = 16 * 2**20
+CHARACTERS_PER_LINE = 300
 MAX_CHUNK_BYTES = 16 * 2**30
 MAX_TAG_BYTES = 16 * 2**20
+MAX_PARAMETER_BYTES = 4 * 2**20
+MAX_XML_DEPTH = 100
+MAX_ELEMENTS_IN_A_ROW = 500_000  # of XML, with no spectrum among them
 # A grid of more than SMALL_GRID pixels needs a spectrum in one pixel out of MAX_SPARSITY.
 SMALL_GRID = 4_000_000
 MAX_SPARSITY = 10_000
@@ -21,6 +30,20 @@ def check_channels(count: float, what: object) -> None:
         raise InputError(
             f"{what} would have {count:,.0f} channels, and the limit is {MAX_CHANNELS:,}. "
             "The file may be damaged; if it is not, export a narrower m/z range."
+        )
+
+
+def check_text(lines: int, distinct: int, characters: int, what: object) -> None:
+    """Refuse text, from as much as has been read of it, that would cost far more than any spectrum does."""
+    check_channels(lines, what)
+    if lines - distinct > (limit := SPARE_LINES + REPEATS_PER_LINE * distinct):
+        raise InputError(
+            f"{what} has more lines that are empty or repeat than the limit of {limit:,}. Check that it is a spectrum."
+        )
+    if characters > SPARE_CHARACTERS + CHARACTERS_PER_LINE * distinct:
+        raise InputError(
+            f"{what} is large, and its lines are past the limit of {CHARACTERS_PER_LINE} characters on average, "
+            "or repeat. Save only the columns of m/z and intensity."
         )
 
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from daskdeconv import InputError, open_cube
 from daskdeconv.io import assembly, files
 from daskdeconv.io.describe import describe_source
+from daskdeconv.io.formats.psi import xml
 from tests.io.specimens import MZ, assumed, profile, read, write_fid, write_imzml, write_mzml, write_text
 
 SPECTRA = [(MZ, profile(i)) for i in range(4)]
@@ -162,6 +163,23 @@ def test_broken_mzml_is_refused(old, new, cause, tmp_path):
         open_cube(write_mzml(tmp_path / "a.mzML", SPECTRA, edit=lambda text: text.replace(old, new)))
 
 
+@pytest.mark.parametrize("wrap", [2**31, 2**32])
+def test_positions_in_xml_go_on_where_32_bits_end(wrap):
+    parser, positions = xml.Parser("a.mzML"), []
+    expat = parser._expat
+
+    class WindowsExpat:
+        """It has been fed nearly `wrap` bytes, and counts them in a signed 32-bit number."""
+
+        Parse = expat.Parse
+        CurrentByteIndex = property(lambda _: (wrap - 5 + expat.CurrentByteIndex + 2**31) % 2**32 - 2**31)
+
+    parser._expat, parser._fed = WindowsExpat(), wrap - 5
+    parser.start = lambda *_: positions.append(parser.position - wrap)
+    parser.parse([b"<a><b", b"/><c/></a>"], lambda: 0)
+    assert positions == [-5, -2, 2]
+
+
 def test_the_public_mzml_matches_its_own_summary(data):
     cube = read(data / "mzml/cell_assay.mzML")
     assert cube.shape == (86_835,)
@@ -204,7 +222,6 @@ def test_the_cubic_and_high_precision_calibrations_are_applied_with_a_warning(tm
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"TD": 201}, "truncated"),
         ({"TD": 100}, "more than"),
         ({"TD": 10**12}, "limit"),
         ({"ML1": 0}, "calibration"),
@@ -215,6 +232,21 @@ def test_the_cubic_and_high_precision_calibrations_are_applied_with_a_warning(tm
 def test_a_broken_fid_is_refused(changes, cause, tmp_path):
     with pytest.raises(InputError, match=cause):
         open_cube(write_fid(tmp_path, profile(0), **changes))
+
+
+@pytest.mark.parametrize("lost", [1, 8, 30])
+def test_a_short_fid_is_read_and_an_empty_one_is_not_measured(lost, tmp_path):
+    whole, short, empty = (write_fid(tmp_path / f"A{spot}", profile(spot)) / "fid" for spot in range(3))
+    short.write_bytes(short.read_bytes()[:-lost])
+    empty.write_bytes(b"")
+    kept = (800 - lost) // 4
+    assert_array_equal(read(short), profile(1)[:kept])
+    cube = read(tmp_path)
+    assert_array_equal(cube, [profile(0)[:kept], profile(1)[:kept], np.full(kept, np.nan)])
+    assert_array_equal(cube["mz"], read(whole)["mz"][:kept])
+    assert f"A1/fid is short: it has {kept} of the 200" in assumed(cube) and "A2/fid is empty" in assumed(cube)
+    with pytest.raises(InputError, match="is empty"):
+        open_cube(empty)
 
 
 def test_a_fid_needs_its_calibration(tmp_path):

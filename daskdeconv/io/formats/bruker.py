@@ -11,7 +11,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.fs.contents import read_content
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.limits import MAX_TAG_BYTES, check_channels
+from daskdeconv.io.limits import MAX_PARAMETER_BYTES, check_channels
 from daskdeconv.io.spectra import Notes, RawSpectrum
 
 _PARAMETER = re.compile(r"^##[$.]?([^=\r\n]+)=([^\r\n]*(?:[\r\n]+(?!##|\$\$)[^\r\n]+)*)", re.MULTILINE)
@@ -51,7 +51,12 @@ def parameter_file(fid: Location) -> Location:
 def _read_parameters(fid: Location) -> _Parameters:
     with fid.reading():
         file = parameter_file(fid)
-        text = decoded(read_content(file, MAX_TAG_BYTES)).replace("\r", "\n")
+        content = read_content(file, MAX_PARAMETER_BYTES + 1)
+    if len(content) > MAX_PARAMETER_BYTES:
+        raise InputError(
+            f"{file} is past the limit of {MAX_PARAMETER_BYTES:,} bytes. It is not from a flex instrument."
+        )
+    text = decoded(content).replace("\r", "\n")
     values = {name.strip(): value.strip().strip("<>") for name, value in _PARAMETER.findall(text)}
     if "END" not in values and not text.endswith("\n"):  # its last number may have lost digits
         raise InputError(f"{file} is truncated. Copy it again.")
@@ -70,6 +75,12 @@ def read_metadata(fid: Location) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value}
 
 
+def is_empty(fid: Location) -> bool:
+    """Whether a file is too short to be a spectrum, as when its acquisition was stopped."""
+    with fid.reading():
+        return len(read_content(fid, 8)) < 8
+
+
 def read_fid(fid: Location) -> RawSpectrum:
     parameters = _read_parameters(fid)
     if parameters.values.get("SPType", "0") != "0":
@@ -81,15 +92,16 @@ def read_fid(fid: Location) -> RawSpectrum:
         raise InputError(f"{parameters.file} gives {count} channels, so the spectrum is empty. Leave it out.")
     with fid.reading():
         content = read_content(fid, 4 * count + 4096)
-    if len(content) < 4 * count:
-        raise InputError(f"{fid} is truncated: it has {len(content):,} bytes of {4 * count:,}. Copy it again.")
+    if not content[3:]:
+        raise InputError(f"{fid} has become empty since it was opened. Copy it again.")
     if any(content[4 * count :]):
         raise InputError(
             f"{fid} has more than the {count:,} channels that acqu gives. Check that they belong together."
         )
-    intensity = np.frombuffer(content, ">i4" if parameters.number("BYTORDA") else "<i4", count)
+    intensity = np.frombuffer(content, ">i4" if parameters.number("BYTORDA") else "<i4", min(count, len(content) // 4))
+    time = parameters.number("DELAY") + parameters.number("DW") * np.arange(len(intensity))
     with np.errstate(all="ignore"):
-        mz, notes = _calibrated(parameters.number("DELAY") + parameters.number("DW") * np.arange(count), parameters)
+        mz, notes = _calibrated(time, parameters)
         if correction := _high_precision(parameters):
             mz = _corrected(mz, *correction)
             notes += (_UNDOCUMENTED.format("high-precision"),)
@@ -97,6 +109,11 @@ def read_fid(fid: Location) -> RawSpectrum:
             raise InputError(
                 f"The calibration in {parameters.file} gives no rising m/z axis. Export the spectrum as text."
             )
+    if len(mz) < count:
+        notes += (
+            f"{fid} is short: it has {len(mz):,} of the {count:,} channels that acqu gives, and ends at m/z "
+            f"{mz[-1]:.6g}. Instruments write such files, but it may also be a truncated copy.",
+        )
     return RawSpectrum(mz, intensity, notes)
 
 

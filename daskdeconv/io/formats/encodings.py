@@ -1,6 +1,7 @@
 """The encodings that text files really have."""
 
 import codecs
+from collections.abc import Iterable, Iterator
 
 LENIENT_UTF8 = "daskdeconv.cp1252"  # an error handler: bytes that are not UTF-8 are read as Windows Latin
 _MARKS = {
@@ -42,3 +43,20 @@ def decoded(content: bytes) -> str:
         return content.decode()
     except UnicodeDecodeError:
         return content.decode("cp1252", "replace")
+
+
+def decoded_pieces(pieces: Iterable[bytes]) -> Iterator[str]:
+    """`decoded`, piece by piece. From the first piece that is not UTF-8, the text is taken as Windows Latin."""
+    decoder = None
+    for piece in pieces:
+        if decoder is None:
+            marked = marked_encoding(piece)
+            decoder = codecs.getincrementaldecoder(marked or "utf-8")("replace" if marked else "strict")
+        try:
+            yield decoder.decode(piece)
+        except UnicodeDecodeError:
+            held = decoder.getstate()[0]
+            decoder = codecs.getincrementaldecoder("cp1252")("replace")
+            yield decoder.decode(held + piece)
+    if decoder:
+        yield "\ufffd" * bool(decoder.getstate()[0].strip(b"\0\x1a"))

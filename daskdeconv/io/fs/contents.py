@@ -11,6 +11,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
 
 SMALL_FILE_BYTES = 16 * 2**20
+PIECE_BYTES = 2**20
 _GZIP_MAGIC = b"\x1f\x8b"
 
 
@@ -53,16 +54,18 @@ def open_content(file: Location) -> Iterator[IO[bytes]]:
             raise InputError(f"{file} is truncated or damaged gzip data ({error}). Copy it again.") from None
 
 
-def read_content(file: Location, limit: int) -> bytes:
+def content_pieces(file: Location, limit: int) -> Iterator[bytes]:
     """Up to `limit` bytes from the start. A small file is kept, since opening a source looks at it several times."""
     visit = file.visit
     if visit and visit.room > 0 and file.url not in visit.kept:
         stored = file.read_start(SMALL_FILE_BYTES + 1)
         if len(stored) <= SMALL_FILE_BYTES:
             visit.keep(file.url, stored)
-    pieces = []
     with open_content(file) as stream:
-        while limit > 0 and (piece := stream.read(min(limit, 2**22))):
-            pieces.append(piece)
+        while limit > 0 and (piece := stream.read(min(limit, PIECE_BYTES))):
+            yield piece
             limit -= len(piece)
-    return b"".join(pieces)
+
+
+def read_content(file: Location, limit: int) -> bytes:
+    return b"".join(content_pieces(file, limit))

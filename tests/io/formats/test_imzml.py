@@ -161,9 +161,9 @@ def test_matching_repeats_gives_the_index_that_parsing_gives(tmp_path_factory, o
 
 
 def test_repeats_bypass_the_parser(tmp_path, monkeypatch):
-    fed, real = [], xml.parse
+    fed, real = [], xml.Parser.parse
     monkeypatch.setattr(
-        xml, "parse", lambda parser, pieces, *rest: real(parser, (fed.append(p) or p for p in pieces), *rest)
+        xml.Parser, "parse", lambda parser, pieces, *rest: real(parser, (fed.append(p) or p for p in pieces), *rest)
     )
     path = write_imzml(tmp_path, pixels=[(x, 1) for x in range(200)])
     assert open_cube(path).sizes["x"] == 200

@@ -103,13 +103,15 @@ def packed(values, method):
 def test_numpress_equals_the_reference_library(method, values):
     content = packed(values, method)
     assert_allclose(
-        numpress.decode(bytes(content), method), getattr(pynumpress, f"decode_{method}")(content), rtol=1e-14
+        numpress.decode(bytes(content), method, len(values)),
+        getattr(pynumpress, f"decode_{method}")(content),
+        rtol=1e-14,
     )
 
 
 @given(st.sampled_from(["linear", "pic", "slof"]), st.binary(max_size=40))
 def test_damaged_numpress_is_told_or_finite(method, content):
-    values = numpress.decode(content, method)
+    values = numpress.decode(content, method, 100)
     assert values is None or np.isfinite(values).all()
 
 

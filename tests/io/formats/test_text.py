@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 
 from daskdeconv import InputError
 from daskdeconv.io.formats.text import reader
+from daskdeconv.io.formats.text.lines import lines_of
 from daskdeconv.io.formats.text.reader import read_columns
 from daskdeconv.io.fs.locations import locate
 
@@ -188,3 +189,40 @@ def test_a_spectrum_by_channel_gives_its_channels_as_the_axis(tmp_path):
     mz, notes = reader.read_axis(locate(tmp_path / "axis.csv"))
     assert_array_equal(mz, range(30))
     assert "counts its rows" in notes[0]
+
+
+BROKEN = ["about {}", "~{}", "{}x", "{}*", "{}.0", "9O8.25", "998..25", "#VALUE!", "#N/A", "n/a", "?"]
+
+
+@pytest.mark.parametrize("broken", BROKEN)
+@pytest.mark.parametrize(("title", "row"), [("mz", "{x}"), ("", "{x}"), ("", "{x};{y}"), ("mz,y", "{x},{y}")])
+def test_a_broken_value_is_a_note_at_either_end_and_an_error_between(broken, title, row, tmp_path):
+    def notes_on(text):
+        (tmp_path / "a.csv").write_text(f"{title}\n{text}")
+        results = [reader.read_axis(locate(tmp_path / "a.csv"))]
+        results += [read_columns(tmp_path / "a.csv")] if "y" in row else []
+        assert all(list(result.mz) == [x for x, _ in ROWS] for result in results)
+        return [" ".join(result.notes) for result in results]
+
+    first, last = (row.format(x=broken.format(x), y=7) + "\n" for x in (998.25, 1006.0))
+    assert all("Line 2 " in note for note in notes_on(first + each(row)))
+    assert all("Line 2 " in note and "Line 3 " in note for note in notes_on(2 * first + each(row)))
+    assert all("Line 32 " in note for note in notes_on(each(row) + last))
+    with pytest.raises(InputError, match="Line 32 "):
+        notes_on(each(row) + last + each(row))
+
+
+@pytest.mark.parametrize(
+    ("above", "is_noted"),
+    [("mz\nabc", True), ("m/z\nDa", False), ("Mass\n----", False), ("Probe 7", False), ("2024-11-05\n30", False)],
+)
+def test_only_a_unit_may_stand_between_the_title_and_an_axis(above, is_noted, tmp_path):
+    (tmp_path / "axis.csv").write_text(f"{above}\n{each('{x}')}")
+    assert bool(reader.read_axis(locate(tmp_path / "axis.csv")).notes) == is_noted
+
+
+@given(st.text("1 \r\n\f\u2028µ", max_size=30), st.sampled_from(["utf-8", "utf-16-le"]), st.integers(4, 9))
+def test_lines_do_not_depend_on_where_the_pieces_end(text, encoding, size):
+    content = f"12{text}".encode(encoding)
+    pieces = [content[at : at + size] for at in range(0, len(content), size)]
+    assert lines_of(pieces, "a") == f"12{text}".replace("µ", "\u03bc").replace("\r\r\n", "\n").splitlines()

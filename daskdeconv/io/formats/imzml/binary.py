@@ -7,18 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.formats.psi import numpress
+from daskdeconv.io.formats.psi.packing import Packing, decompressed, restored
 from daskdeconv.io.formats.psi.scans import summed_over_mobility
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.ranges import batches, read_ranges
-from daskdeconv.io.limits import inflate
 from daskdeconv.io.spectra import RawAxis, RawSpectrum
 
 
 class Encoding(NamedTuple):
     dtype: np.dtype
-    compressed: bool
-    numpress: str | None = None
+    packing: Packing
 
 
 def pixel_name(position: np.ndarray) -> str:
@@ -72,16 +70,12 @@ class BinarySpectra:
                 yield arrays
 
     def _decode(self, piece: memoryview, length: int, kind: int, row: int) -> np.ndarray:
-        dtype, compressed, packing = self.encodings[kind]
-        content = inflate(piece, length * dtype.itemsize + 16) if compressed else piece
-        values = None
-        if content is not None and packing:
-            values = numpress.decode(content, packing)
-        elif content is not None and len(content) == length * dtype.itemsize:
-            values = np.frombuffer(content, dtype)
+        dtype, packing = self.encodings[kind]
+        content = decompressed(piece, packing, length)
+        values = None if content is None else restored(content, packing.scheme, dtype, length)
         if values is None or len(values) != length:
             raise InputError(
-                f"The {'Numpress' if packing else 'zlib'} data of {self.name(row)} are damaged, or do not decompress "
+                f"The {packing.name} data of {self.name(row)} are damaged, or do not decompress "
                 f"to the {length:,} values declared. Copy or export the file again."
             )
         return values

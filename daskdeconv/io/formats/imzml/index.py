@@ -64,7 +64,7 @@ def read_index(file: Location) -> Index:
             yield piece
 
     with file.reading():
-        xml.parse(reader.parser, reader.without_repeats(xml.utf8_pieces(pieces(), file)), file, reader.compact)
+        reader.parser.parse(reader.without_repeats(xml.utf8_pieces(pieces(), file)), reader.compact)
     if reader.header.root not in ("mzML", "indexedmzML"):
         raise InputError(f"{file} is not imzML: its root element is <{reader.header.root}>. Check the file.")
     reader.compact(final=True)
@@ -106,12 +106,12 @@ class _Reader:
         self._templates: list[Template] = []
         self._attempts = 0
         self._last_start = -1  # of a spectrum, in the bytes that the parser was fed
-        self.parser = xml.parser_for(file)
-        self.parser.StartElementHandler = self._start_in_header
+        self.parser = xml.Parser(file)
+        self.parser.start = self._start_in_header
 
     def _start_in_header(self, tag: str, attributes: dict[str, str]) -> None:
-        if tag.rpartition(":")[2] != "spectrum":
-            self.header.start(tag.rpartition(":")[2], attributes)
+        if tag != "spectrum":
+            self.header.start(tag, attributes)
             return
         waiting = self._waiting
         groups = self.header.groups
@@ -132,7 +132,7 @@ class _Reader:
                 terms = {}
                 parts = [terms]
                 waiting.append(parts)
-                self._last_start = self.parser.CurrentByteIndex
+                self._last_start = self.parser.position
             elif tag == "scanList" and parts:
                 terms = parts[0]
             elif tag == "scan" and _INSTRUMENT in attributes:
@@ -140,10 +140,8 @@ class _Reader:
             elif tag == "chromatogram":
                 terms = {}
                 parts = []
-            elif ":" in tag:
-                start(tag.rpartition(":")[2], attributes)
 
-        self.parser.StartElementHandler = start
+        self.parser.start = start
         start(tag, attributes)
 
     def without_repeats(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -177,14 +175,14 @@ class _Reader:
         reader.header = self.header
         reader.kinds = self.kinds
         reader.scan_kinds = self.scan_kinds
-        xml.parse(reader.parser, [spectrum], self.file)
+        reader.parser.parse([spectrum], lambda: 1)
         reader.compact(final=True)
         if len(reader.table) != _COLUMNS:
             raise self._fault("holds another spectrum")
         return reader.table, reader._heeded
 
-    def compact(self, *, final: bool = False) -> None:
-        """Turn the spectra that are complete into rows."""
+    def compact(self, *, final: bool = False) -> int:
+        """Turn the spectra that are complete into rows, and count the rows."""
         complete = len(self._waiting) - (not final)
         for own, *arrays in self._waiting[:complete]:
             found = {}
@@ -206,6 +204,7 @@ class _Reader:
         del self._waiting[:complete]
         if len(self.table) > _COLUMNS * MAX_PIXELS:
             raise InputError(f"{self.file} has more spectra than the limit of {MAX_PIXELS:,}. Export it in regions.")
+        return len(self.table) // _COLUMNS
 
     def _scan_kind(self, terms: Terms) -> int:
         values = [terms[name].get("value", "") for name in _HEEDED if name in terms]

@@ -4,6 +4,7 @@ import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.imzml.binary import Encoding
+from daskdeconv.io.formats.psi.packing import CODECS, NUMPRESS, Packing
 from daskdeconv.io.formats.psi.vocabulary import PROBE_BYTES, WIDTHS, Declared, number_type
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.ranges import read_ranges
@@ -33,7 +34,7 @@ def settle_layout(
             encoding, doubts = _encoding(file, file_size, arrays, room[rows], kinds[kind])
             encodings[kind] = encoding
             notes += doubts
-            if encoding.compressed or encoding.numpress:
+            if any(encoding.packing):
                 column["size"][rows] = np.where(arrays["size"] > 0, arrays["size"], room[rows])
             else:
                 column["size"][rows] = arrays["length"] * encoding.dtype.itemsize
@@ -74,12 +75,15 @@ def _encoding(
     file: Location, file_size: int, arrays: np.ndarray, room: np.ndarray, said: Declared
 ) -> tuple[Encoding, Notes]:
     what = f"The {said.role} arrays in {file.name}"
-    if said.compression not in (None, "zlib"):
-        raise InputError(f"{what} use {said.compression}, which is not supported. Export with zlib or no compression.")
-    if said.numpress:
-        return Encoding(np.dtype(np.float64), bool(said.compression), said.numpress), ()
+    codec, scheme = said.packing
+    if codec not in CODECS:
+        raise InputError(f"{what} use {codec}, which is not supported. Export with zlib or no compression.")
+    if scheme in NUMPRESS:
+        return Encoding(np.dtype(np.float64), said.packing), ()
     if not said.dtypes:
         raise InputError(f"{what} have no number type, such as '32-bit float'. Export the file again.")
+    if scheme or codec == "zstd":
+        return Encoding(np.dtype(said.dtypes[0]), said.packing), ()
 
     probe = int(np.argmax(arrays["length"] >= min(64, arrays["length"].max())))
     offset, length, size, _ = arrays[probe].tolist()
@@ -88,7 +92,7 @@ def _encoding(
         width = len(content) / length
     else:
         width = _stored_width(arrays, room, said)
-        if said.compression and not (width in WIDTHS and (arrays["size"] == arrays["length"] * width).all()):
+        if codec and not (width in WIDTHS and (arrays["size"] == arrays["length"] * width).all()):
             if offset + size > file_size:
                 raise _truncated(file, file_size, offset + size)
             raise InputError(
@@ -97,7 +101,7 @@ def _encoding(
         readable = min(int(length * width), PROBE_BYTES, file_size - offset)
         content = bytes(read_ranges(file, np.array([offset]), np.array([readable]))[0])
     notes: Notes = ()
-    if compressed != bool(said.compression):
+    if compressed != bool(codec):
         notes += (f"{what} are {'' if compressed else 'not '}compressed, though the header says otherwise.",)
 
     dtype = number_type(said, width, content[:PROBE_BYTES])
@@ -114,7 +118,7 @@ def _encoding(
         notes += (f"{what} are declared as {stated}, and are read as {dtype.name}, the type that their bytes show.",)
     elif not compressed and ((arrays["size"] > 0) & (arrays["size"] != arrays["length"] * width)).any():
         notes += (f"{what} have wrong encoded lengths. Their offsets agree with their type, which is used.",)
-    return Encoding(dtype, compressed), notes
+    return Encoding(dtype, Packing("zlib" if compressed else None)), notes
 
 
 def _inflated_probe(file: Location, offset: int, size: int, length: int) -> bytes | None:

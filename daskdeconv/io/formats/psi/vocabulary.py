@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from daskdeconv.io.formats.psi.packing import Packing, packing_of
+
 Terms = dict[str, Mapping[str, str]]  # the attributes of each cvParam, by accession
 
 PROBE_BYTES = 2**16
@@ -24,21 +26,10 @@ _TYPES = {
     "IMS:1000142": "<i8",
 }
 _TYPE_NAME = re.compile(r"(unsigned )?(8|16|32|64)-bit (unsigned )?(float|integer)")
-_ZLIB = "MS:1000574"
-_UNCOMPRESSED = "MS:1000576"
 _LABELS = {"MS:1000127": "centroid", "MS:1000128": "profile"}
 _POLARITIES = {"MS:1000129": "negative", "MS:1000130": "positive"}
 _POLARITY_BY_NAME = {f"{polarity} scan": accession for accession, polarity in _POLARITIES.items()}
 _MOBILITY_ARRAY = re.compile(r".*(mobility|drift time).* array")
-_NUMPRESS = {
-    "MS:1002312": "linear",
-    "MS:1002313": "pic",
-    "MS:1002314": "slof",
-    "MS:1002746": "linear",
-    "MS:1002747": "pic",
-    "MS:1002748": "slof",
-}
-_NUMPRESS_THEN_ZLIB = {"MS:1002746", "MS:1002747", "MS:1002748"}
 
 MS_LEVEL = "MS:1000511"
 INSTRUMENT_MODEL = "MS:1000031"
@@ -89,8 +80,7 @@ class Declared(NamedTuple):
 
     role: str | None  # "m/z", "intensity", "mobility", or None for any other array
     dtypes: tuple[str, ...]  # by accession, then by name if that differs
-    compression: str | None  # None, "zlib", or the name of another method
-    numpress: str | None = None  # the method of Numpress that comes before the compression
+    packing: Packing
 
 
 def key_of(term: Mapping[str, str]) -> str:
@@ -100,8 +90,7 @@ def key_of(term: Mapping[str, str]) -> str:
 
 def declared(terms: Terms) -> Declared:
     names = {accession: " ".join(term.get("name", "").lower().split()) for accession, term in terms.items()}
-    numpress = next((_NUMPRESS[accession] for accession in terms if accession in _NUMPRESS), None)
-    return Declared(_role(terms, names), _number_types(names), _compression(names), numpress)
+    return Declared(_role(terms, names), _number_types(names), packing_of(names))
 
 
 def _role(terms: Terms, names: dict[str, str]) -> str | None:
@@ -124,16 +113,6 @@ def _number_types(names: dict[str, str]) -> tuple[str, ...]:
         elif width > 1:
             dtypes.append(f"<f{width}")
     return tuple(dict.fromkeys(dtypes))
-
-
-def _compression(names: dict[str, str]) -> str | None:
-    for accession, name in names.items():
-        is_known = accession in (_ZLIB, _UNCOMPRESSED, *_NUMPRESS) or name in ("no compression", "zlib compression")
-        if "compression" in name and not is_known:
-            return name
-    if names.keys() & {_ZLIB, *_NUMPRESS_THEN_ZLIB} or "zlib compression" in names.values():
-        return "zlib"
-    return None
 
 
 def number_type(said: Declared, width: float, content: bytes) -> np.dtype | None:

@@ -9,7 +9,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import LENIENT_UTF8, marked_encoding
 from daskdeconv.io.fs.contents import open_content
 from daskdeconv.io.fs.locations import Location, printable
-from daskdeconv.io.limits import MAX_TAG_BYTES
+from daskdeconv.io.limits import MAX_ELEMENTS_IN_A_ROW, MAX_TAG_BYTES, MAX_XML_DEPTH
 from daskdeconv.io.progress import progress
 
 PIECE_BYTES = 2**20
@@ -30,35 +30,71 @@ def read_pieces(file: Location) -> Iterator[bytes]:
             advance(len(piece))
 
 
-def parser_for(name: object, encoding: str | None = "utf-8") -> expat.XMLParserType:
-    """A parser that refuses entity declarations."""
+class Parser:
+    """expat within limits. It tells of each element by its name without a namespace."""
 
-    def refuse(*_: object) -> None:
-        raise InputError(f"{name} declares XML entities, which are never expanded. Remove its DOCTYPE.")
+    def __init__(self, name: object, encoding: str | None = "utf-8") -> None:
+        self.start: Callable[[str, dict[str, str]], None] = lambda tag, attributes: None
+        self.end: Callable[[str], None] | None = None
+        self._name = name
+        self._fed = 0
+        self._depth = 0
+        self._elements = 0  # since the last piece that had a spectrum
+        self._spectra = 0
+        self._expat = expat.ParserCreate(encoding)
+        self._expat.StartDoctypeDeclHandler = self._check_doctype
+        self._expat.StartElementHandler = self._start
+        self._expat.EndElementHandler = self._end
 
-    parser = expat.ParserCreate(encoding)
-    parser.EntityDeclHandler = refuse
-    return parser
+    @property
+    def position(self) -> int:
+        """Where the tag at hand starts. On Windows, expat's own count wraps around at 32 bits."""
+        return self._fed - (self._fed - self._expat.CurrentByteIndex) % 2**32
 
+    def parse(self, pieces: Iterable[bytes], count_spectra: Callable[[], int]) -> None:
+        """Feed a whole document to the handlers. After each piece, `count_spectra` tells how many they have found."""
+        try:
+            for piece in pieces:
+                self._fed += len(piece)
+                self._expat.Parse(piece, False)
+                self._check_size(count_spectra())
+            self._expat.Parse(b"", True)
+        except InputError:
+            raise
+        except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are for an unknown encoding
+            is_cut_short = getattr(error, "code", None) in _CUT_SHORT
+            fault = "is empty or truncated" if is_cut_short else "is not well-formed XML"
+            raise InputError(f"{self._name} {fault} ({error}). Copy or export it again.") from None
 
-def parse(
-    parser: expat.XMLParserType, pieces: Iterable[bytes], name: object, after_piece: Callable[[], None] = lambda: None
-) -> None:
-    """Feed a whole document to `parser`, whose handlers do the work."""
-    fed = 0
-    try:
-        for piece in pieces:
-            parser.Parse(piece, False)
-            fed += len(piece)
-            if (fed - parser.CurrentByteIndex) % 2**32 > MAX_TAG_BYTES and parser.CurrentByteIndex != -1:
-                raise InputError(f"{name} has a tag past the limit of {MAX_TAG_BYTES:,} bytes. Export it again.")
-            after_piece()
-        parser.Parse(b"", True)
-    except InputError:
-        raise
-    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two are for an unknown encoding
-        fault = "is empty or truncated" if getattr(error, "code", None) in _CUT_SHORT else "is not well-formed XML"
-        raise InputError(f"{name} {fault} ({error}). Copy or export it again.") from None
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._elements += 1
+        self._depth += 1
+        if self._depth > MAX_XML_DEPTH:
+            raise InputError(f"{self._name} has elements nested past the limit of {MAX_XML_DEPTH}. Export it again.")
+        self.start(tag.rpartition(":")[2] if ":" in tag else tag, attributes)
+
+    def _end(self, tag: str) -> None:
+        self._depth -= 1
+        if self.end:
+            self.end(tag.rpartition(":")[2] if ":" in tag else tag)
+
+    def _check_size(self, spectra: int) -> None:
+        if self._fed - self.position > MAX_TAG_BYTES and self._expat.CurrentByteIndex != -1:
+            raise InputError(f"{self._name} has a tag past the limit of {MAX_TAG_BYTES:,} bytes. Export it again.")
+        if spectra > self._spectra:
+            self._spectra = spectra
+            self._elements = 0
+        if self._elements > MAX_ELEMENTS_IN_A_ROW + spectra:  # the index at the end has one for each
+            raise InputError(
+                f"{self._name} has more than the limit of {MAX_ELEMENTS_IN_A_ROW:,} XML elements in a row "
+                "without a spectrum. Export it again."
+            )
+
+    def _check_doctype(self, root: str, system: str | None, public: str | None, has_declarations: bool) -> None:
+        if has_declarations:
+            raise InputError(
+                f"{self._name} declares XML entities or the like, which are never expanded. Remove its DOCTYPE."
+            )
 
 
 def utf8_pieces(pieces: Iterable[bytes], name: object) -> Iterator[bytes]:

@@ -1,22 +1,25 @@
 """The index of a run, and its arrays: base64 text that any worker can fetch by range and decode."""
 
 import binascii
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.formats.psi import numpress
+from daskdeconv.io.formats.psi.packing import CODECS, NUMPRESS, decompressed, restored
 from daskdeconv.io.formats.psi.scans import ScanKind, summed_over_mobility
 from daskdeconv.io.formats.psi.vocabulary import PROBE_BYTES, Declared, number_type
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.ranges import batches, read_ranges
-from daskdeconv.io.limits import MAX_CHANNELS, inflate
+from daskdeconv.io.limits import MAX_CHANNELS
 from daskdeconv.io.spectra import Notes, RawSpectrum
 
-MAX_ELEMENT_BYTES = 18 * MAX_CHANNELS
+_BYTES_PER_VALUE = 12  # of base64, with line ends
+_SPARE_BYTES = 32 * 2**20  # for wide characters, and lengths that are wrong or missing
 
 
 class Array(NamedTuple):
@@ -24,6 +27,11 @@ class Array(NamedTuple):
     stop: int
     length: int  # as declared, or 0
     declared: Declared
+
+    @property
+    def most_bytes(self) -> int:
+        """The limit on the size of its element."""
+        return _BYTES_PER_VALUE * self.length + _SPARE_BYTES
 
 
 class Scan(NamedTuple):
@@ -64,36 +72,43 @@ def _spectrum(scan: Scan, arrays: list[np.ndarray], notes: Notes, where: str) ->
 
 
 def _decode(element: memoryview, array: Array, where: str) -> tuple[np.ndarray, Notes]:
-    said = array.declared
-    what = f"The {said.role} array of {where}"
-    if said.compression not in (None, "zlib"):
-        raise InputError(f"{what} uses {said.compression}, which is not supported. Convert it with zlib or none.")
-    content = _from_base64(element)
-    if content and said.compression:
-        content = inflate(content, 8 * (array.length or MAX_CHANNELS) + 16)
+    role, dtypes, packing = array.declared
+    what = f"The {role} array of {where}"
+    if packing.codec not in CODECS:
+        raise InputError(f"{what} uses {packing.codec}, which is not supported. Convert it with zlib or none.")
+    if not dtypes and packing.scheme not in NUMPRESS:
+        raise InputError(f"{what} has no number type, such as '64-bit float'. Export the file again.")
+    most = array.length or MAX_CHANNELS
+    stored = _from_base64(element)
+    content = decompressed(stored, packing, most) if stored else stored
     if content is None:
         raise InputError(f"{what} is damaged, or decompresses to more than is declared. Export the file again.")
-    if not said.numpress:
-        return _as_numbers(content, array, what)
-    values = numpress.decode(content, said.numpress)
+    if not packing.scheme:
+        return _as_numbers(bytes(content), array, what)
+    values = restored(content, packing.scheme, np.dtype(dtypes[0] if dtypes else float), most)
     if values is None or array.length not in (0, len(values)):
-        raise InputError(f"{what} is damaged Numpress data. Export the file again.")
+        raise InputError(
+            f"{what} is damaged {packing.name} data, or holds more or fewer values than are declared. "
+            "Export the file again."
+        )
     return values, ()
 
 
 def _from_base64(element: memoryview) -> bytes | None:
+    if tag := re.match(b"[^>]*>", element):
+        with suppress(ValueError):  # the usual case, which needs no copy
+            return binascii.a2b_base64(element[tag.end() :], strict_mode=True)
     body = bytes(element).replace(b"\0", b"").partition(b">")[2]  # base64 is ASCII, in wide encodings too
     try:
-        text = ElementTree.fromstring(b"<b>%b</b>" % body).text or ""
-        return binascii.a2b_base64("".join(text.split()), strict_mode=True)
+        if b"<" in body or b"&" in body:
+            body = (ElementTree.fromstring(b"<b>%b</b>" % body).text or "").encode()
+        return binascii.a2b_base64(body.translate(None, b" \t\r\n"), strict_mode=True)
     except (ValueError, ElementTree.ParseError):
         return None
 
 
 def _as_numbers(content: bytes, array: Array, what: str) -> tuple[np.ndarray, Notes]:
     said = array.declared
-    if not said.dtypes:
-        raise InputError(f"{what} has no number type, such as '64-bit float'. Export the file again.")
     stated = np.dtype(said.dtypes[0])
     width = len(content) / array.length if array.length else stated.itemsize
     width = width if width in (4, 8) else stated.itemsize

@@ -10,10 +10,10 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded, marked_encoding
 from daskdeconv.io.formats.psi import xml
 from daskdeconv.io.formats.psi.vocabulary import Declared
-from daskdeconv.io.formats.runs.arrays import MAX_ELEMENT_BYTES, Array, RunIndex, Scan
+from daskdeconv.io.formats.runs.arrays import Array, RunIndex, Scan
 from daskdeconv.io.fs.contents import read_content
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.limits import MAX_CHANNELS, check_channels
+from daskdeconv.io.limits import check_channels
 
 
 class Indexer(ABC):
@@ -25,21 +25,22 @@ class Indexer(ABC):
     def __init__(self, file: Location) -> None:
         self.file = file
         self.scans: list[Scan] = []
+        self._spectra = 0  # the scans up to the last that is not empty
         self._root: str | None = None
         # As Latin-1, every byte is a character, so the parser's positions are the file's and no byte is invalid.
         self._is_latin = not marked_encoding(read_content(file.without_visit(), 4))
-        self._parser = xml.parser_for(file, "iso-8859-1" if self._is_latin else None)
-        self._parser.StartElementHandler = self._start_any
-        self._parser.EndElementHandler = lambda tag: self._end(tag.rpartition(":")[2])
+        self._parser = xml.Parser(file, "iso-8859-1" if self._is_latin else None)
+        self._parser.start = self._start_any
+        self._parser.end = self._end
 
     @classmethod
     def index(cls, file: Location) -> RunIndex:
         with file.reading():
             indexer = cls(file)
-            xml.parse(indexer._parser, xml.read_pieces(file), file)
+            indexer._parser.parse(xml.read_pieces(file), lambda: indexer._spectra)
         if indexer._root not in cls.roots:
             raise InputError(f"{file} is not {cls.format}: its root element is <{indexer._root}>. Check the file.")
-        if not any(scan.arrays for scan in indexer.scans):
+        if not indexer._spectra:
             raise InputError(f"{file} holds no spectra with data. Export it again.")
         return indexer._result()
 
@@ -52,12 +53,12 @@ class Indexer(ABC):
     @abstractmethod
     def _result(self) -> RunIndex: ...
 
-    @property
-    def _position(self) -> int:
-        return self._parser.CurrentByteIndex
+    def _add_scan(self, scan: Scan) -> None:
+        self.scans.append(scan)
+        if scan.arrays:
+            self._spectra = len(self.scans)
 
     def _start_any(self, tag: str, attributes: dict[str, str]) -> None:
-        tag = tag.rpartition(":")[2]
         self._root = self._root or tag
         if self._is_latin and not all(map(str.isascii, attributes.values())):
             attributes = {name: _recoded(value) for name, value in attributes.items()}
@@ -65,9 +66,13 @@ class Indexer(ABC):
 
     def _array(self, scan: str, start: int, stop: int, length: int, said: Declared) -> Array:
         check_channels(length, f"The spectrum {scan!r} in {self.file}")
-        if stop - start > MAX_ELEMENT_BYTES:
-            raise InputError(f"An array in {self.file} is past the limit of {MAX_CHANNELS:,} channels. Crop it.")
-        return Array(start, stop, length, said)
+        array = Array(start, stop, length, said)
+        if stop - start > array.most_bytes:
+            raise InputError(
+                f"An array of the spectrum {scan!r} in {self.file} is past the limit of {array.most_bytes:,} bytes "
+                f"for the {length:,} values that it declares. Export the file again."
+            )
+        return array
 
     def _incomplete(self, scan: str) -> InputError:
         return InputError(f"The spectrum {scan!r} in {self.file} lacks its m/z or intensity array. Export it again.")

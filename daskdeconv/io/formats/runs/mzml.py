@@ -51,11 +51,11 @@ class MzmlIndexer(Indexer):
         elif tag == "binaryDataArray":
             self._open.append(_Element(attributes))
         elif tag == "binary":
-            self._open[-1].start = self._position
+            self._open[-1].start = self._parser.position
 
     def _end(self, tag: str) -> None:
         if tag == "binary" and self._open:
-            self._open[-1].stop = self._position
+            self._open[-1].stop = self._parser.position
         elif tag == "spectrum" and self._open:
             self._add(*self._open)
             self._open = []
@@ -83,7 +83,7 @@ class MzmlIndexer(Indexer):
         elif len(both) < 2:
             raise self._incomplete(name)
         kind = ScanKind.of(spectrum.terms, self._instrument, self._header.analyser(self._instrument))
-        self.scans.append(Scan(name, kind, both, "mobility" in arrays, _frame(name, spectrum.terms)))
+        self._add_scan(Scan(name, kind, both, "mobility" in arrays, _frame(name, spectrum.terms)))
 
 
 def _frame(name: str, terms: Terms) -> str | None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.names import MZXML
+from daskdeconv.io.formats.psi.packing import Packing
 from daskdeconv.io.formats.psi.scans import FILTER_STRING, ScanKind, level_name
 from daskdeconv.io.formats.psi.vocabulary import Declared
 from daskdeconv.io.formats.runs.arrays import Array, RunIndex, Scan
@@ -39,7 +40,7 @@ class MzxmlIndexer(Indexer):
             self._finish_scan()  # fragment scans may lie inside their parent
             self._scan = attributes
         elif tag == "peaks":
-            self._peaks = (self._position, attributes)
+            self._peaks = (self._parser.position, attributes)
         elif tag == "msInstrument":
             self._instrument = self._instruments[attributes.get("msInstrumentID", attributes.get("id", ""))] = {}
         elif tag in _ATTRS and attributes.get("value"):
@@ -67,9 +68,9 @@ class MzxmlIndexer(Indexer):
                 f"{self.file} has peaks that are not big-endian floats of 32 or 64 bits. Convert it again."
             )
         compression = peaks.get("compressionType", "none")
-        said = Declared(content, (f">f{int(precision) // 8}",), None if compression == "none" else compression)
+        said = Declared(content, (f">f{int(precision) // 8}",), Packing(None if compression == "none" else compression))
         length = whole_number(scan.get("peaksCount")) * (2 if content == _PAIRS else 1)
-        self._arrays[content] = self._array(_name(scan), start, self._position, length, said)
+        self._arrays[content] = self._array(_name(scan), start, self._parser.position, length, said)
 
     def _finish_scan(self) -> None:
         if self._scan is None:
@@ -81,7 +82,7 @@ class MzxmlIndexer(Indexer):
             arrays = ()
         elif len(arrays) < len(roles):
             raise self._incomplete(_name(scan))
-        self.scans.append(Scan(_name(scan), self._kind(scan), arrays))
+        self._add_scan(Scan(_name(scan), self._kind(scan), arrays))
         self._scan = None
         self._arrays = {}
 

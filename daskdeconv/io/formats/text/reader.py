@@ -1,12 +1,14 @@
 """A spectrum or an m/z axis from a text file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats import vendors
+from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.formats.names import READABLE
 from daskdeconv.io.formats.text.columns import axis_column, column_values, has_row_numbers, is_counter, spectrum_columns
 from daskdeconv.io.formats.text.lines import lines_of, split_fields
@@ -19,9 +21,9 @@ from daskdeconv.io.formats.text.table import (
     Table,
     find_table,
 )
-from daskdeconv.io.fs.contents import read_content
+from daskdeconv.io.fs.contents import content_pieces
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
-from daskdeconv.io.limits import MAX_TEXT_BYTES, check_channels
+from daskdeconv.io.limits import MAX_TEXT_BYTES
 from daskdeconv.io.spectra import RawAxis, RawSpectrum
 
 LARGE_BYTES = 2**22  # past which a file must start like a table to be read at all
@@ -55,7 +57,7 @@ def read_axis(file: Location) -> RawAxis:
 
 def has_table(file: Location, rule: RowRule = TWO_NUMBERS) -> bool:
     """Whether a file starts like a spectrum, as opposed to notes that lie beside the spectra."""
-    lines = lines_of(read_content(file, 2**16))
+    lines = lines_of(content_pieces(file, 2**16), file)
     separator = rule.separator(lines)
     return sum(rule.accepts(split_fields(line, separator)) for line in lines[:1000]) >= 2
 
@@ -97,21 +99,17 @@ def _plain_columns(lines: list[str], file: Location) -> RawSpectrum | None:
 
 
 def _read_lines(file: Location, rules: list[RowRule]) -> list[str]:
-    too_large = InputError(
-        f"{file} is past the limit of {MAX_TEXT_BYTES:,} bytes for text. Export it as imzML or mzML."
-    )
     with file.reading():
         size = file.fs.size(file.path) or 0
-        if size > MAX_TEXT_BYTES:
-            raise too_large
+        _check_size(size, file)
+        pieces = _pieces(file)
+        first = next(pieces, b"")
+        head = first[:1024]
         is_foreign = size > LARGE_BYTES and not any(has_table(file, rule) for rule in rules)
-        content = read_content(file, 1024 if is_foreign else MAX_TEXT_BYTES + 1)
-    if len(content) > MAX_TEXT_BYTES:
-        raise too_large
-    check_channels(max(content.count(b"\n"), content.count(b"\r")), file)
-    lines = lines_of(content)
-    is_foreign = is_foreign or (b"\0" in content and any("\0" in line for line in lines))
-    if refusal := vendors.refusal_of_file(file, content[:1024], is_binary=is_foreign):
+        is_foreign = is_foreign or "\0" in decoded(head).rstrip("\0")
+        lines = [] if is_foreign else lines_of(chain([first], pieces), file)
+    is_foreign = is_foreign or any("\0" in line for line in lines)
+    if refusal := vendors.refusal_of_file(file, head, is_binary=is_foreign):
         raise refusal
     if is_foreign:
         raise InputError(
@@ -119,3 +117,16 @@ def _read_lines(file: Location, rules: list[RowRule]) -> list[str]:
             "workbook as CSV."
         )
     return lines
+
+
+def _pieces(file: Location) -> Iterator[bytes]:
+    size = 0
+    for piece in content_pieces(file, MAX_TEXT_BYTES + 1):
+        size += len(piece)
+        _check_size(size, file)
+        yield piece
+
+
+def _check_size(size: int, file: Location) -> None:
+    if size > MAX_TEXT_BYTES:
+        raise InputError(f"{file} is past the limit of {MAX_TEXT_BYTES:,} bytes for text. Export it as imzML or mzML.")

@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
+from daskdeconv.io.formats.text.edges import SPREADSHEET_ERROR, is_unit, lacks_value, resembles_next_row
 from daskdeconv.io.formats.text.lines import split_fields
 from daskdeconv.io.formats.text.numbers import NUMBER
 from daskdeconv.io.spectra import Notes
@@ -13,9 +14,9 @@ from daskdeconv.numerics.sampling import sample_rows
 HEAD_LINES = 200
 MZ_TITLE = re.compile(r"m\s*/\s*[zq]|\bm[._]?z\b|\bmass|\bda\b", re.IGNORECASE)
 INTENSITY_TITLE = re.compile(r"inten[sz]|\bint\b|abund|counts?\b|signal|\bcps\b", re.IGNORECASE)
-_COMMENT = re.compile(r"#|//|%|!")
+_COMMENT = re.compile(rf"(?!{SPREADSHEET_ERROR.pattern})#|//|%|!")
 _TOTAL = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
-_NO_VALUE = re.compile(r"n/?a|nan|null|none|[-?.]+", re.IGNORECASE)
+_EDGE_ROWS = 5
 
 
 class RowRule(NamedTuple):
@@ -75,9 +76,11 @@ def find_table(lines: list[str], rule: RowRule, name: str) -> Table | None:
     first_line = rows[start].line
     heading = _heading([row for row in filled if row.line < first_line])
     body = [row for row in rows[start:stop] if row.fields != heading.fields]  # each printed page repeats the titles
-    neighbours = rows[max(start - 1, 0) : start] + rows[stop : stop + 1]
-    broken = [row for row in neighbours if _may_be_broken(row, heading, first_line)]
-    notes = [f"Line {row.line} of {name} has a number, but is not a whole row. It is left out." for row in broken]
+    broken = _broken_above(rows[:start], body, heading) + _broken_below(rows[stop:], body)
+    notes = [
+        f"Line {row.line} of {name} is not a whole row, and is left out: {' '.join(row.fields)[:40]!r}."
+        for row in broken
+    ]
     numbered = [row for row in preamble if ONE_NUMBER.accepts(row.fields[:1])]
     if len(preamble) > 1 and numbered:
         notes.insert(0, f"The numbers from line {numbered[0].line} of {name} are taken as part of its heading.")
@@ -111,15 +114,44 @@ def _is_titles(fields: list[str]) -> bool:
     return bool(MZ_TITLE.search(line) and INTENSITY_TITLE.search(line)) and not any(map(NUMBER.fullmatch, fields))
 
 
-def _may_be_broken(row: _Row, heading: _Row, first_line: int) -> bool:
-    """Whether a line beside the table has a number where a row would."""
-    is_above = row.line < first_line
-    is_length = is_above and len(row.fields) == 1 and row.fields[0].isdigit()
-    if is_length or _is_pandas_titles(row.fields):
-        return False
-    is_below_titles = is_above and heading.line < row.line
-    suspects = row.fields if is_below_titles or _NO_VALUE.fullmatch(row.fields[0]) else row.fields[:1]
-    return any(map(NUMBER.fullmatch, suspects))
+def _broken_above(above: list[_Row], body: list[_Row], heading: _Row) -> list[_Row]:
+    """The lines right above the table that may be its first rows."""
+    first_rows = [row.fields for row in body[:_EDGE_ROWS]]
+    near = above[-_EDGE_ROWS:]
+    mz_title = next((row for row in reversed(near) if _is_mz_title(row.fields)), None)
+
+    def may_be_broken(row: _Row) -> bool:
+        fields = row.fields
+        if _is_pandas_titles(fields) or fields == [str(len(body))]:
+            return False
+        if row.line > heading.line and any(map(NUMBER.fullmatch, fields)):
+            return True
+        if mz_title and row.line > mz_title.line and len(fields) == len(first_rows[0]) == 1:
+            return not is_unit(fields[0])
+        is_count = len(fields) == 1 and fields[0].isdigit()
+        return (_starts_like_row(fields) and not is_count) or resembles_next_row(fields, first_rows)
+
+    return list(takewhile(may_be_broken, reversed(near)))[::-1]
+
+
+def _broken_below(below: list[_Row], body: list[_Row]) -> list[_Row]:
+    """The lines right below the table that may be its last rows."""
+    last_rows = [row.fields for row in reversed(body[-_EDGE_ROWS:])]
+
+    def may_be_broken(row: _Row) -> bool:
+        if _TOTAL.fullmatch(row.fields[0]):
+            return False
+        return _starts_like_row(row.fields) or resembles_next_row(row.fields, last_rows)
+
+    return list(takewhile(may_be_broken, below[:_EDGE_ROWS]))
+
+
+def _is_mz_title(fields: list[str]) -> bool:
+    return len(fields) <= 2 and bool(MZ_TITLE.search(" ".join(fields))) and len("".join(fields).split()) <= 2
+
+
+def _starts_like_row(fields: list[str]) -> bool:
+    return bool(NUMBER.fullmatch(fields[0])) or lacks_value(fields[0])
 
 
 def _is_pandas_titles(fields: list[str]) -> bool:
