@@ -1,0 +1,130 @@
+"""Spectra as the model of the image takes them: one by one, dense or sparse alike, and each with its noise."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
+from daskdeconv.numerics.point_lists import PointLists, Rows, as_point_lists
+from daskdeconv.numerics.shifts import Shifts
+from daskdeconv.settings import Settings
+
+_BATCH_VALUES = 4_000_000
+_BATCH_PIXELS = 256
+_STRETCHES = 16  # of the axis, each with a level of noise
+_LOOKS = 128  # the values that give one level
+_PEAKS_BEGIN = 3.0  # times the mean second difference
+_PRECISION = 1e-6  # of the largest value: no noise is taken to be less
+_SPECK = 1e-3  # of the mean point: resampling leaves values of next to nothing beside the real ones
+
+
+class Spectrum(NamedTuple):
+    """The values at some rising channels, and zero at the others. NaN was not measured."""
+
+    channels: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Pixels:
+    """The pixels of a block that can be fitted."""
+
+    mz: np.ndarray
+    settings: Settings
+    rows: np.ndarray  # their numbers in the block
+    spectra: list[Spectrum]
+    noise_knots: np.ndarray
+    noise: np.ndarray  # (pixels, knots): in one channel and away from peaks, if it were white
+    known: Shifts  # the mass errors that earlier steps found
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def noise_at(self, mz: np.ndarray) -> np.ndarray:
+        """As (pixels, len(mz))."""
+        return interpolated(self.noise_knots, self.noise, mz)
+
+
+def interpolated(knots: np.ndarray, values: np.ndarray, mz: np.ndarray) -> np.ndarray:
+    """Each row of `values` at each `mz`: linear between the knots, and level beyond them."""
+    return Shifts(knots, values).at(np.s_[:], mz)  # type: ignore[arg-type]
+
+
+def _is_usable(values: np.ndarray, channels: int) -> bool:
+    if not len(values) or -MAX_INTENSITY <= values.min() <= values.max() <= MAX_INTENSITY:
+        return True
+    return bool(np.isnan(values).sum() <= MAX_MISSING * channels and not (np.abs(values) > MAX_INTENSITY).any())
+
+
+def _noise_over_baseline(spectra: np.ndarray, stretches: int) -> np.ndarray:
+    """From second differences, which are cut down where they are a peak's."""
+    looks = min(_LOOKS, spectra.shape[1] - 2)
+    channels = np.linspace(1, spectra.shape[1] - 2, stretches * looks).astype(int).reshape(stretches, looks)
+    middle = spectra[:, channels].astype(np.float64)
+    bends = np.nan_to_num(np.abs(spectra[:, channels - 1] - 2 * middle + spectra[:, channels + 1]))
+    counts = np.maximum(np.count_nonzero(bends, axis=2, keepdims=True), 1)  # flat stretches are padding
+    level = np.inf
+    for _ in range(4):
+        level = np.minimum(bends, _PEAKS_BEGIN * level).sum(axis=2, keepdims=True) / counts
+    least = _PRECISION * np.fmax.reduce(np.abs(middle), axis=(1, 2), initial=0)
+    return np.maximum(level[..., 0] * np.sqrt(np.pi / 12), least[:, np.newaxis])
+
+
+def _cut_off_level(values: np.ndarray) -> float:
+    """The lower quartile of the points stands for the noise that the instrument has cut away."""
+    sizes = np.sort(np.abs(values[:: len(values) // (2 * _LOOKS) + 1]))
+    sizes = sizes[sizes.searchsorted(_SPECK * sizes.sum() / max(len(sizes), 1), "right") :]
+    return float(sizes[len(sizes) // 4]) if len(sizes) else 0.0
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    """In the one form that the kernels are compiled for."""
+    with np.errstate(over="ignore"):
+        return np.require(values, np.float32, ["C", "W"])
+
+
+def _as_points(block: Rows) -> tuple[list[int], list[Spectrum], np.ndarray]:
+    points = as_point_lists(block)
+    rows = []
+    spectra = []
+    for row, (channels, values) in enumerate(points.lists()):
+        if points.measured[row] and _is_usable(values, points.channels or 0):
+            kept = np.s_[:] if points.is_finite[row] else ~np.isnan(values)
+            rows.append(row)
+            spectra.append(Spectrum(np.require(channels[kept], np.int32, ["C", "W"]), _single(values[kept])))
+    levels = [_cut_off_level(spectrum.values) for spectrum in spectra]
+    return rows, spectra, np.reshape(levels, (-1, 1))
+
+
+def _as_dense(block: Rows) -> tuple[list[int], list[Spectrum], np.ndarray]:
+    dense = _single(block.dense() if isinstance(block, PointLists) else block)
+    channels = np.arange(dense.shape[1], dtype=np.int32)
+    rows = [row for row, values in enumerate(dense) if _is_usable(values, len(channels))]
+    with np.errstate(invalid="ignore", over="ignore"):
+        noise = _noise_over_baseline(dense, int(np.clip(len(channels) // (2 * _LOOKS), 1, _STRETCHES)))
+    return rows, [Spectrum(channels, dense[row]) for row in rows], noise[rows]
+
+
+def pixels_of(block: Rows, mz: np.ndarray, settings: Settings, known: Shifts | None = None, first: int = 0) -> Pixels:
+    """The usable rows of `block`, which are numbered from `first`. So are those of `known`."""
+    usable, spectra, noise = _as_points(block) if settings.zero_baseline else _as_dense(block)
+    rows = first + np.array(usable, int)
+    if noise.shape[1] == 1:
+        noise = noise.repeat(2, axis=1)
+    middles = (np.arange(noise.shape[1]) + 0.5) * len(mz) / noise.shape[1]
+    noise = np.maximum(noise * (settings.noise_colour or 1), 1e-40)
+    shifts = Shifts(mz[[0, -1]], np.zeros((len(rows), 2))) if known is None else known[rows]
+    return Pixels(mz, settings, rows, spectra, mz[middles.astype(int)], noise, shifts)
+
+
+def in_batches(block: Rows, mz: np.ndarray, settings: Settings, known: Shifts | None) -> Iterator[Pixels]:
+    """The pixels of a block, few enough at a time that their work takes little memory."""
+    size = _BATCH_PIXELS
+    if not (isinstance(block, PointLists) and settings.zero_baseline):
+        size = int(np.clip(_BATCH_VALUES // len(mz), 1, size))
+    for first in range(0, len(block), size):
+        batch = block if len(block) <= size else block[first : first + size]
+        if len(pixels := pixels_of(batch, mz, settings, known, first)):
+            yield pixels

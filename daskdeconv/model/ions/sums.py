@@ -1,0 +1,127 @@
+"""What the choice of ions needs to know of all pixels, as sums that can be taken block by block."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import csr_array, issparse
+
+from daskdeconv.model.compiled import kernel
+from daskdeconv.model.ions.drift import Reference, measure_drift
+from daskdeconv.model.ions.pixels import Pixels, in_batches, interpolated
+from daskdeconv.model.result import PeakList
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.point_lists import Rows
+from daskdeconv.numerics.shifts import Shifts
+from daskdeconv.settings import Settings, with_changes
+
+CLEAR = 1.5  # times snr: the threshold of a peak that noise practically never makes
+BROAD = 4.5  # times the usual width: a broader peak of the mean is baseline
+_PIECES = 128  # of the axis, in each of which the shift is taken for linear
+
+
+class Sums(NamedTuple):
+    """Over the usable pixels, with each one's mass error taken out."""
+
+    pixels: float
+    noise: float
+    blur: float  # the variance, in channels, that moving the spectra by parts of a channel has added to the peaks
+    shown: float  # the pixels that showed their drift
+    drift: np.ndarray  # the coefficients of theirs
+    intensity: np.ndarray  # per channel
+    clear_peaks: np.ndarray  # per channel, shared between the two beside each apex
+
+    def as_arrays(self, sparse: bool) -> dict[str, Any]:
+        """In the form that is added up and stored."""
+        return {
+            "ion_totals": np.r_[self[:4], self.drift],
+            "aligned_intensity": csr_array(self.intensity[np.newaxis]) if sparse else self.intensity[np.newaxis],
+            "clear_peaks": csr_array(self.clear_peaks[np.newaxis]),
+        }
+
+    @classmethod
+    def of_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        spectra = (arrays[name] for name in ("aligned_intensity", "clear_peaks"))
+        # The rounding hides the order in which the blocks were added.
+        pixels, noise, blur, shown, *drift = np.float32(arrays["ion_totals"]).tolist()
+        intensity, clear_peaks = ((each.toarray() if issparse(each) else each)[0] for each in spectra)
+        return cls(pixels, noise, blur, shown, np.array(drift), intensity, clear_peaks.astype(np.float32).astype(float))
+
+
+def for_search(settings: Settings) -> Settings:
+    """The default fit, whose test of a peak is the one that the choice of ions relies on."""
+    return with_changes(settings, refine=True, debias=True, lambda1=None, min_height=0)
+
+
+@kernel
+def _add_moved(
+    channels: np.ndarray, values: np.ndarray, lags: np.ndarray, has_baseline: bool, total: np.ndarray
+) -> None:
+    """Add a spectrum that lies too high by `lags`, in channels, at even steps along the axis."""
+    last = len(total) - 1
+    pace = (len(lags) - 1) / len(total)
+    for point in range(len(channels)):
+        channel = channels[point]
+        piece = np.uint64(channel * pace)
+        lag = lags[piece] + (channel * pace - piece) * (lags[piece + np.uint64(1)] - lags[piece])
+        # A baseline has to be read at each channel, or else it would ripple. Points have to be sent to theirs.
+        at = min(max(channel + lag if has_baseline else channel - lag, 0.0), last - 1e-9)
+        below = np.uint64(at)
+        above = below + np.uint64(1)
+        share = at - below
+        if has_baseline:
+            total[point] += (1 - share) * values[below] + share * values[above]
+        else:
+            total[below] += (1 - share) * values[point]
+            total[above] += share * values[point]
+
+
+def _lags(mz: np.ndarray, shifts: Shifts) -> np.ndarray:
+    channels = np.linspace(0, len(mz), _PIECES + 1).astype(int).clip(0, len(mz) - 1)
+    nearby = (channels[:, np.newaxis] + np.arange(-4, 4)).clip(0, len(mz) - 2)
+    spacing = np.median(mz[nearby + 1] - mz[nearby], axis=1)
+    return np.ascontiguousarray(interpolated(shifts.knots, shifts.offsets, mz[channels]) / spacing)
+
+
+def aligned_sum(pixels: Pixels, shifts: Shifts, total: np.ndarray | None = None) -> np.ndarray:
+    """The sum of the spectra without their `shifts`, which is added to `total` if there is one."""
+    if total is None:
+        total = np.zeros(len(pixels.mz))
+    has_baseline = not pixels.settings.zero_baseline
+    for (channels, values), lags in zip(pixels.spectra, _lags(pixels.mz, shifts), strict=True):
+        if has_baseline and (gaps := np.isnan(values)).any():
+            values = np.interp(channels, channels[~gaps], values[~gaps]).astype(np.float32)
+        _add_moved(channels, values, lags, has_baseline, total)
+    return total
+
+
+def _add_clear_peaks(pixels: Pixels, shifts: Shifts, peaks: PeakList, counts: np.ndarray) -> None:
+    mz = pixels.mz
+    own = peaks.only(np.isin(peaks.pixel, pixels.rows))
+    apexes = own.mz - shifts.at(np.searchsorted(pixels.rows, own.pixel), own.mz)
+    above = np.searchsorted(mz, apexes).clip(1, len(mz) - 1)
+    shares = np.clip((apexes - mz[above - 1]) / (mz[above] - mz[above - 1]), 0, 1)
+    np.add.at(counts, np.r_[above - 1, above], np.r_[1 - shares, shares])
+
+
+def add_up(
+    block: Rows, peaks: PeakList, mz: np.ndarray, settings: Settings, reference: Reference, known: Shifts | None = None
+) -> Sums:
+    """Of a block of spectra, in which the fit has found `peaks`, at their measured m/z."""
+    peaks = peaks.only((peaks.snr >= CLEAR * settings.snr) & (peaks.fwhm < BROAD / 2 * fwhm_at(settings, peaks.mz)))
+    intensity = np.zeros(len(mz))
+    clear_peaks = np.zeros(len(mz))
+    coefficients = np.zeros(len(reference.basis))
+    count = noise = blur = shown = 0.0
+    for pixels in in_batches(block, mz, settings, known):
+        drift = measure_drift(pixels, reference)
+        shifts = drift.shifts
+        aligned_sum(pixels, shifts, intensity)
+        _add_clear_peaks(pixels, shifts, peaks, clear_peaks)
+        shares = _lags(mz, shifts) % 1
+        count += len(pixels)
+        noise += pixels.noise.mean(axis=1).sum()
+        blur += (shares * (1 - shares)).mean(axis=1).sum()
+        shown += drift.shown.sum()
+        coefficients += drift.coefficients[drift.shown].sum(axis=0)
+    return Sums(count, noise, blur, shown, coefficients, intensity, clear_peaks)

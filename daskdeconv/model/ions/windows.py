@@ -1,0 +1,93 @@
+"""Small windows of the spectra, on a lattice that follows each peak, and what they say of its place and width."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.compiled import kernel
+from daskdeconv.model.ions.pixels import Pixels
+from daskdeconv.model.limits import channel_spacing
+from daskdeconv.model.shapes import shape_values
+from daskdeconv.settings import Shape
+
+NODES_PER_WIDTH = 3
+PROBE_REACH = 5  # in nodes, on each side of the apex
+
+
+@kernel
+def lattice_means(
+    mz: np.ndarray, channels: np.ndarray, values: np.ndarray, centres: np.ndarray, widths: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the mean of a spectrum around each node of each window. A channel reaches halfway to its neighbours."""
+    last = len(mz) - 1
+    nodes = out.shape[1]
+    for window in range(len(centres)):
+        scale = NODES_PER_WIDTH / widths[window]
+        begin = centres[window] - nodes / 2 / scale
+        point = 0
+        span = len(channels)
+        while span > 1:
+            point += span // 2 * (mz[channels[point + span // 2]] <= begin)
+            span -= span // 2
+        for node in range(nodes):
+            out[window, node] = 0.0
+        for t in range(point, len(channels)):
+            channel = channels[t]
+            low = ((mz[channel - 1] + mz[channel]) / 2 - begin) * scale if channel else 0.0
+            high = ((mz[channel] + mz[channel + 1]) / 2 - begin) * scale if channel < last else np.inf
+            if low >= nodes:
+                break
+            low = max(low, 0.0)
+            high = min(high, nodes)
+            while low < high:
+                node = int(low)
+                stop = min(node + 1.0, high)
+                out[window, node] += (stop - low) * values[t]
+                low = stop
+
+
+def windows_of(pixels: Pixels, centres: np.ndarray, widths: np.ndarray, reach: int) -> np.ndarray:
+    """As (pixels, windows, nodes), for `centres` and `widths` that are (pixels, windows)."""
+    windows = np.empty((*centres.shape, 2 * reach + 1))
+    centres = np.array(centres, order="C")
+    widths = np.array(np.broadcast_to(widths, centres.shape), order="C")
+    for row, spectrum in enumerate(pixels.spectra):
+        lattice_means(pixels.mz, *spectrum, centres[row], widths[row], windows[row])
+    return windows
+
+
+def node_offsets(reach: int) -> np.ndarray:
+    """In widths."""
+    return np.arange(-reach, reach + 1) / NODES_PER_WIDTH
+
+
+def channels_per_node(mz: np.ndarray, centres: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    channel = np.searchsorted(mz, centres).clip(1, len(mz) - 2)
+    spacing = channel_spacing(mz[(channel[:, np.newaxis] + (-1, 0, 1)).ravel()])[1::3] if len(channel) else 1
+    return widths / spacing / NODES_PER_WIDTH
+
+
+class Probe(NamedTuple):
+    """Filters that read a peak from its window: the height, the height times the shift, and that times the swell."""
+
+    taps: np.ndarray  # (3, nodes)
+    floor_gain: np.ndarray  # (3,): the variance of each reading, if that of every node is 1
+    shot_gain: np.ndarray  # the same, if that of each node is the shape there
+
+    def read(self, windows: np.ndarray) -> np.ndarray:
+        """As (3, ...)."""
+        return np.einsum("kn,...n->k...", self.taps, windows)
+
+
+@lru_cache(8)
+def probe_for(shape: Shape, has_baseline: bool) -> Probe:
+    offsets = node_offsets(PROBE_REACH)[:, np.newaxis] + np.linspace(-0.2, 0.2, 9)
+    peak = shape_values(shape, offsets).mean(axis=1)
+    slopes = (shape_values(shape, offsets - 0.02) - shape_values(shape, offsets + 0.02)) / 0.04
+    curves = [peak, slopes.mean(axis=1), (offsets * slopes).mean(axis=1) - peak]
+    if has_baseline:
+        curves.append(np.ones_like(peak))
+    roots = (1 + 2 * peak) ** -0.5  # of weights between those for even noise and those for counts
+    taps = (np.linalg.pinv((curves * roots).T) * roots)[:3]
+    return Probe(taps, (taps**2).sum(axis=1), taps**2 @ peak)
