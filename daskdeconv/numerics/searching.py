@@ -1,0 +1,40 @@
+"""Finding many m/z values among the same rising ones, several times as fast as by a binary search."""
+
+import numpy as np
+
+_SLOTS_PER_EDGE = 4
+_FEWEST_SLOTS = 2**16
+
+
+class Edges:
+    """Rising values, with a table from the leading bits of a float to its place among them.
+
+    The bits of a positive float rise with its logarithm, so the slots are spaced about as an analyser's channels are.
+    """
+
+    def __init__(self, edges: np.ndarray) -> None:
+        self._edges = np.append(edges, np.inf)
+        positive = _bits(edges[edges > 0])
+        self._first = int(positive[0]) if len(positive) else 0
+        slots = max(_FEWEST_SLOTS, _SLOTS_PER_EDGE * len(edges))
+        self._shift = ((int(positive.max(initial=self._first)) - self._first) // slots).bit_length()
+        counts = np.bincount(self._slots(edges).clip(0), minlength=1)
+        self._before = np.append(0, counts.cumsum()).astype(np.int32)
+
+    def _slots(self, values: np.ndarray) -> np.ndarray:
+        slots = np.maximum(_bits(values), 0)
+        slots -= self._first
+        slots >>= self._shift
+        return slots
+
+    def below(self, values: np.ndarray) -> np.ndarray:
+        """How many edges lie below each finite value, as `np.searchsorted` gives it."""
+        counts = self._before.take(self._slots(values), mode="clip").astype(np.intp)
+        counts += self._edges.take(counts) < values
+        crowded = np.flatnonzero(self._edges.take(counts) < values)
+        counts[crowded] = np.searchsorted(self._edges, values[crowded])
+        return counts
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.float64, copy=False).view(np.int64)
