@@ -6,6 +6,9 @@ from scipy import sparse
 from daskdeconv.numerics.point_lists import union_of_ranges
 
 _COARSER = 1.5  # the ratio of spacings from which a new channel averages old ones
+_SAME_STEP = 0.02  # the difference between two steps that counts as none, in channels
+_GAP = 1.5  # channels, from which a step has zeros in it
+_CHORD_ERROR = 1e-3  # in channels, where an axis is taken as straight
 
 
 def windows(mz: np.ndarray, centres: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -100,6 +103,59 @@ class SpectrumResampler:
         sums = np.bincount(rows, areas * intensity[channels], len(centres))
         values[coarse[averaged]] = sums[averaged] / totals[averaged]
         return values
+
+
+class GridShifter:
+    """Linear interpolation for spectra that lie on a shifted copy of the smooth axis `new_mz`, and lack their zeros.
+
+    Each point is then shared between the two channels around it, so neither zeros nor gaps need to be found.
+    """
+
+    def __init__(self, new_mz: np.ndarray) -> None:
+        bend = np.abs(np.diff(np.log(np.diff(new_mz)))).max(initial=1e-9)
+        stride = max(1, int(np.sqrt(8 * _CHORD_ERROR / bend)))
+        self._channels = np.append(np.arange(0.0, len(new_mz) - 1, stride), len(new_mz) - 1)
+        self._knots = new_mz[self._channels.astype(int)]
+
+    def points(self, mz: np.ndarray, intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Rising channels and their values, or None if the spectrum has another step or passes the axis."""
+        kept = np.flatnonzero(intensity != 0)
+        if len(kept) < 2 or mz[kept[0]] < self._knots[0] or mz[kept[-1]] > self._knots[-1]:
+            return None
+        places = np.interp(mz.take(kept), self._knots, self._channels)
+        steps = np.diff(places)
+        is_even = np.abs(steps - 1) < _SAME_STEP
+        if np.count_nonzero(is_even) < len(steps) / 2:
+            return None
+
+        values = intensity.take(kept).astype(np.float64)
+        below = np.minimum(places.astype(np.intp), int(self._channels[-1]) - 1)
+        slots = np.zeros(len(kept), np.intp)  # of the channel below each point, among those returned
+        np.cumsum(np.minimum(np.diff(below), 2), out=slots[1:])
+        channels = np.empty(slots[-1] + 2, np.intp)
+        channels[slots] = below
+        channels[1:][slots] = below + 1
+        upper = values * (places - below)
+        shared = np.bincount(slots, values - upper, len(channels))
+        shared[1:] += np.bincount(slots, upper)
+
+        # Where a converter has joined two stretches, a step is uneven.
+        if len(uneven := np.flatnonzero(~is_even & (steps < _GAP))):
+            around = (slots[uneven, np.newaxis] + np.arange(4)).ravel().clip(max=len(channels) - 1)
+            shared[around] = _between_points(channels[around], places, values)
+        return channels, shared
+
+
+def _between_points(channels: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Linear interpolation, which falls to zero within one channel of a gap."""
+    right = np.searchsorted(places, channels).clip(1, len(places) - 1)
+    step = places[right] - places[right - 1]
+    is_inside = (step < _GAP) & (channels >= places[0]) & (channels <= places[-1])
+    reach = np.where(is_inside, step, 1)
+    left_share, right_share = (
+        np.maximum(1 - np.abs(channels - places[side]) / reach, 0) for side in (right - 1, right)
+    )
+    return left_share * values[right - 1] + right_share * values[right]
 
 
 def resample(matrix: sparse.csr_array, spectra: np.ndarray) -> np.ndarray:

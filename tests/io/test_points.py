@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from daskdeconv import open_cube
 from daskdeconv.cube.points import point_reader
-from daskdeconv.numerics.resampling import SpectrumResampler
+from daskdeconv.numerics.resampling import GridShifter, SpectrumResampler
 from daskdeconv.simulation.orbitrap import simulate_orbitrap
 from tests.io.specimens import write_imzml
 
@@ -63,6 +63,26 @@ def test_resampling_only_near_the_points_misses_nothing(channels, stripped):
         intensity = rng.normal(size=400) * (rng.uniform(size=400) < rng.choice([0, 0.02, 0.5]))
         near, values = resampler.points(mz, intensity, stripped=stripped)
         assert (np.bincount(near, values, channels) == resampler(mz, intensity, stripped=stripped)).all()
+
+
+@pytest.mark.parametrize("power", [1, 2, -2])
+def test_a_shifted_grid_is_interpolated_as_any_other(power):
+    def axis(channels):
+        return 500 * (1 + np.sign(power) * 2e-5 * channels) ** power
+
+    rng = np.random.default_rng(0)
+    new_mz = axis(np.arange(3000))
+    for _ in range(20):
+        intensity = np.pad(np.repeat(rng.uniform(size=595) < 0.3, 5) * rng.uniform(1, 2, 2975), 5)
+        intensity[rng.integers(2985, size=50)] = 0
+        is_inner = np.convolve(intensity > 0, np.ones(3), "same") == 3
+        jitter = rng.uniform(-0.24, 0.24, 2985) * (is_inner & (rng.uniform(size=2985) < 0.1))
+        mz = axis(np.arange(5, 2990) + rng.uniform(-2, 2) + jitter * (np.abs(jitter) > 0.15) * (np.arange(2985) % 2))
+        channels, values = GridShifter(new_mz).points(mz[intensity > 0], intensity[intensity > 0])
+        assert (np.diff(channels) > 0).all()
+        assert_allclose(np.bincount(channels, values, 3000), np.interp(new_mz, mz, intensity), atol=0.01)
+    for step in (0.5, 1.2, 2):
+        assert GridShifter(new_mz).points(axis(step * np.arange(1000)), np.ones(1000)) is None
 
 
 def test_a_changed_cube_is_not_read_as_its_file(tmp_path):

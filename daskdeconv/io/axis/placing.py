@@ -13,7 +13,7 @@ from daskdeconv.io.axis.order import rising, rising_centroids
 from daskdeconv.io.axis.spacing import Spacing
 from daskdeconv.io.spectra import Notes, Readable
 from daskdeconv.numerics.point_lists import PointList, added
-from daskdeconv.numerics.resampling import SpectrumResampler
+from daskdeconv.numerics.resampling import GridShifter, SpectrumResampler
 
 FEW_IONS = 3.5  # in a channel
 
@@ -90,6 +90,10 @@ class CommonAxis:
         # An axis that was chosen for the spectra has their spacing, however unevenly it runs.
         return SpectrumResampler(self.mz, self.spacing.at(self.mz) if self.given else np.gradient(self.mz))
 
+    @cached_property
+    def _shifter(self) -> GridShifter:
+        return GridShifter(self.mz)
+
     def _binned(self, mz: np.ndarray, intensity: np.ndarray) -> PointList:
         bins = np.searchsorted(self._edges, mz) - 1
         inside = (bins >= 0) & (bins < len(self.mz))
@@ -102,7 +106,8 @@ class CommonAxis:
         to place a peak within half a channel anyway.
         """
         assert self.spacing is not None
-        if self.given or not self.spacing.is_exact:
+        # Between zeros, the points are no bare counts.
+        if self.given or not self.spacing.is_exact or not (intensity > 0).all():
             return self._interpolated(mz, intensity)
         stray = _are_stray_ions(intensity, self.spacing.gaps(mz))
         if not stray.any():
@@ -112,6 +117,8 @@ class CommonAxis:
 
     def _interpolated(self, mz: np.ndarray, intensity: np.ndarray) -> PointList:
         assert self.spacing is not None
+        if self.stripped and not self.given and (shifted := self._shifter.points(mz, intensity)):
+            return shifted
         gaps = self.spacing.gaps(mz)
         if len(gaps):
             # Put back the zero on each side of a gap, so that no line is drawn across it.
@@ -129,8 +136,6 @@ class CommonAxis:
 
 def _are_stray_ions(intensity: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """Whether each point is in a stretch of a few whole counts, in any unit."""
-    if not (intensity > 0).all():  # padded with zeros, so these are no bare counts
-        return np.zeros(len(intensity), bool)
     counts = intensity.astype(np.float64) / intensity.min()
     are_few = (counts < FEW_IONS) & (np.abs(counts - np.rint(counts)) < 1e-3)
     starts = np.r_[0, gaps + 1]
