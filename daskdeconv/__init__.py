@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from daskdeconv.pipeline.pipeline import Pipeline
     from daskdeconv.report.page import write_report
     from daskdeconv.report.previewing import preview
+    from daskdeconv.results.targets import match_targets
     from daskdeconv.settings import Settings, Shape
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "estimate",
     "export",
     "ion_images",
+    "match_targets",
     "open_cube",
     "peak_table",
     "preview",
@@ -60,6 +62,7 @@ _HOMES = {
     "estimate": "cube.deconvolution",
     "export": "exports.exporting",
     "ion_images": "cube.ions",
+    "match_targets": "results.targets",
     "open_cube": "io.sources",
     "peak_table": "cube.table",
     "preview": "report.previewing",

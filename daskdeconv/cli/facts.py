@@ -54,6 +54,37 @@ def result_facts(result: Mapping[str, Any]) -> dict[str, str]:
     return facts
 
 
+def study_facts(study: Mapping[str, Any]) -> dict[str, str]:
+    facts = {
+        "format": f"study of daskdeconv {study['daskdeconv_version']}",
+        "state": "complete" if study["complete"] else "unfinished. Run the same command again to resume.",
+    }
+    facts |= {kind: f"{study[kind]:,}" for kind in ("features", "compounds") if study[kind] is not None}
+    return facts | {"sections": _as_table([_section_cells(section) for section in study["sections"]])}
+
+
+def _section_cells(section: Mapping[str, Any]) -> list[tuple[str, str]]:
+    result = section["result"]
+    offset = section["offset_ppm"]
+    state = "not started" if result is None else "complete" if result["complete"] else "unfinished"
+    return [
+        ("section", section["section"]),
+        *((title, "" if cell is None else str(cell)) for title, cell in section["columns"].items()),
+        ("pixels", f"{result['status']['solved']:,}" if result and "status" in result else ""),
+        ("m/z", _mz_range(result) if result and result["mz_range"] else ""),
+        ("offset", "" if offset is None else f"{offset:+z.1f} ppm"),
+        ("regions", "yes" if section["has_regions"] else ""),
+        ("state", "" if state == "complete" else state),
+    ]
+
+
+def _as_table(rows: list[list[tuple[str, str]]]) -> str:
+    """Rows of titled cells. A column that is empty is left out."""
+    columns = [[cells[0][0], *(cell for _, cell in cells)] for cells in zip(*rows, strict=True)]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns if any(column[1:])]
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
 def setting_facts(settings: Settings) -> dict[str, str]:
     """The threshold, and whatever was estimated or differs from its default."""
     usual = describe_settings(Settings()) | {"snr": ""}

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from daskdeconv.cli.facts import result_facts, source_facts, store_state
+from daskdeconv.cli.facts import result_facts, source_facts, store_state, study_facts
 from daskdeconv.cli.flags import Command, one_or_many, reader_flags, sources_argument, storage_flag
 from daskdeconv.cli.terminal import say, say_facts, warn
 from daskdeconv.errors import InputError
@@ -20,14 +20,25 @@ from daskdeconv.errors import InputError
 def info(
     sources: tuple[str, ...], as_json: bool, verify: bool, storage_options: dict[str, Any] | None, **options: Any
 ) -> None:
-    """Describe a source or a result, finished or not."""
+    """Describe a source, a result or a study, finished or not."""
     from daskdeconv.io.describe import describe_source
+    from daskdeconv.io.fs.locations import locate
     from daskdeconv.io.store.reading import describe_result, is_result, verify_store
+    from daskdeconv.io.store.study import read_study
 
     if verify and len(sources) > 1:
         raise InputError("--verify checks one store at a time. Give only one.")
-    verified = verify_store(sources[0], storage_options=storage_options) if verify else None
-    if len(sources) == 1 and is_result(sources[0], storage_options=storage_options):
+    location = locate(sources[0], storage_options)
+    study = read_study(location) if len(sources) == 1 else None
+    verified = verify_store(location) if verify and not study else None
+    if study:
+        from daskdeconv.results.studies import describe_study, verify_study
+
+        verified = verify_study(location, study) if verify else None
+        description = describe_study(location, study)
+        title = description["location"]
+        facts = study_facts(description)
+    elif len(sources) == 1 and is_result(sources[0], storage_options=storage_options):
         description = describe_result(sources[0], storage_options=storage_options)
         title = description["location"]
         facts = _store_facts(description)

@@ -64,18 +64,26 @@ def preview(
     say(f"  {command_line([redact(word) for word in words])}")
 
 
+_targets_flag = click.option(
+    "--targets", metavar="FILE", help="Named ions: a CSV with the column name, and mz or else formula and adduct."
+)
+_ppm_flag = click.option(
+    "--ppm", metavar="N", type=float, help="How far a feature may lie from a target. By default, half a peak's width."
+)
+
+
 @click.command(cls=Command)
 @click.argument("result")
 @click.argument("file", required=False)
 @storage_flag
-def report(result: str, file: str | None, storage_options: dict[str, Any] | None) -> None:
-    """Write one self-contained HTML page about a result.
+def report(result: str, file: str | None, **options: Any) -> None:
+    """Write one self-contained HTML page about a result or a study.
 
     Without FILE, the page lies beside RESULT and has its name.
     """
     from daskdeconv.report.page import write_report
 
-    say(f"The report is in {write_report(result, file, storage_options=storage_options)}")
+    say(f"The report is in {write_report(result, file, **options)}")
 
 
 @click.command(cls=Command)
@@ -83,16 +91,30 @@ def report(result: str, file: str | None, storage_options: dict[str, Any] | None
 @click.argument("file")
 @click.option("--features", is_flag=True, help="Export the heights of the ion images, in place of the peaks.")
 @click.option("--compounds", is_flag=True, help="Export the amounts of the compounds from run --deisotope.")
+@_targets_flag
+@_ppm_flag
+@click.option(
+    "--regions", metavar="FILE", help="Add the column region, from a label image or a CSV of x, y and region."
+)
+@click.option("--means", is_flag=True, help="A row for each section and region, in place of each pixel.")
+@click.option(
+    "--normalize", metavar="tic|rms|MZ", help="Divide each pixel's amounts by this, or by the ion at this m/z."
+)
+@click.option("--drop-zeros", is_flag=True, help="Leave zeros out of an imzML of features, as METASPACE expects.")
 @click.option("--allow-unfinished", is_flag=True, help="Export what an unfinished run has solved so far.")
 @storage_flag
 def export(result: str, file: str, **options: Any) -> None:
     """Write peaks, features or compounds for other tools.
 
     The extension of FILE chooses the format: .csv, .parquet, .imzML (centroided), or for the ion images .ome.tif
-    or .h5ad (AnnData).
+    or .h5ad (AnnData). A study has one table or AnnData, and an imzML or TIFF for each section.
     """
     from daskdeconv.exports import exporting
     from daskdeconv.io.fs.locations import locate
+    from daskdeconv.results.studies import gather_study
 
     exporting.export(result, file, **options)
-    say(f"The export is in {locate(file, options['storage_options'])}")
+    target = locate(file, options["storage_options"])
+    sections = gather_study(result, options["storage_options"]).sections
+    for written in dict.fromkeys(str(exporting.file_of_section(target, section.name)) for section in sections):
+        say(f"The export is in {written}")

@@ -1,12 +1,15 @@
 """The peaks of some loaded pixels, from a result's table or from its cubes."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.cube.outputs import TABLE, is_fitted, own_areas
+from daskdeconv.cube.outputs import TABLE, own_areas
 from daskdeconv.model.shapes import fwhm_at, peak_areas
 from daskdeconv.settings import Settings
+
+_BATCH_ROWS = 2**18
 
 
 class PeakRows(NamedTuple):
@@ -15,8 +18,13 @@ class PeakRows(NamedTuple):
     pixel: np.ndarray  # a flat index, in C order
     columns: dict[str, np.ndarray]  # mz, height, area, snr, fwhm, tail, mz_error, area_error
 
-    def only(self, chosen: np.ndarray) -> "PeakRows":
+    def only(self, chosen: np.ndarray | slice) -> "PeakRows":
         return PeakRows(self.pixel[chosen], {name: values[chosen] for name, values in self.columns.items()})
+
+    def in_batches(self) -> Iterator["PeakRows"]:
+        """At least one. A table's way to a file makes several copies of it."""
+        for start in range(0, max(len(self.pixel), 1), _BATCH_ROWS):
+            yield self.only(slice(start, start + _BATCH_ROWS))
 
 
 def _places(wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -30,14 +38,14 @@ def _places(wanted: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _from_table(rows: dict[str, np.ndarray], mz: np.ndarray | None) -> PeakRows:
     """The peaks whose channel is among `mz`."""
-    found = np.nonzero(~np.isnan(rows["table_height"]))
-    peaks = PeakRows(found[0], {name.removeprefix("table_"): rows[name][found] for name in TABLE})
-    channel_mz = peaks.columns.pop("channel_mz")
-    if mz is None:
-        return peaks
-    channel = _places(channel_mz, mz)
-    kept = np.flatnonzero(channel >= 0)
-    return peaks.only(kept[np.argsort(peaks.pixel[kept] * len(mz) + channel[kept], kind="stable")])
+    pixel, rank = np.nonzero(~np.isnan(rows["table_height"]))
+    if mz is not None:
+        channel = _places(rows["table_channel_mz"][pixel, rank], mz)
+        kept = np.flatnonzero(channel >= 0)
+        kept = kept[np.argsort(pixel[kept] * len(mz) + channel[kept], kind="stable")]
+        pixel, rank = pixel[kept], rank[kept]
+    names = [name for name in TABLE if name != "table_channel_mz"]
+    return PeakRows(pixel, {name.removeprefix("table_"): rows[name][pixel, rank] for name in names})
 
 
 def _from_cubes(rows: dict[str, np.ndarray], mz: np.ndarray, settings: Settings) -> PeakRows:
@@ -68,22 +76,5 @@ def list_peaks(rows: dict[str, np.ndarray], mz: np.ndarray | None, settings: Set
     else:
         peaks = _from_table(rows, mz)
     for name in ("area", "fwhm", "mz_error", "area_error"):
-        peaks.columns[name] = peaks.columns[name].astype(np.float64)
+        peaks.columns[name] = peaks.columns[name].astype(np.float64, copy=False)
     return peaks
-
-
-def lost_variable(rows: dict[str, np.ndarray], *, deconvolved: bool) -> tuple[str, int] | None:
-    """A stored variable and a pixel for which it lacks values. zarr reads a lost object as the fill value."""
-    fitted = is_fitted(rows["status"])
-    if "peaks" in rows:
-        lost = {name: np.isnan(rows[name]).all(axis=1) for name in rows if name.startswith("peak")}
-    else:
-        needed = ["mz", "height", "channel_mz", *(("area", "snr", "fwhm") if deconvolved else ())]
-        counts = {f"table_{name}": (~np.isnan(rows[f"table_{name}"])).sum(axis=1) for name in needed}
-        expected = rows["n_peaks"].clip(max=rows["table_mz"].shape[1])
-        lost = {"n_peaks": counts["table_mz"] > expected}
-        lost |= {name: (count == 0) & (expected > 0) for name, count in counts.items()}
-    for name, pixels in lost.items():
-        if (pixels & fitted).any():
-            return name, int(np.argmax(pixels & fitted))
-    return None

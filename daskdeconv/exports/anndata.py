@@ -1,6 +1,6 @@
 """Ion images as AnnData: an observation for each fitted pixel, and a variable for each feature."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from numbers import Real
 from pathlib import Path
 
@@ -9,9 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from daskdeconv.cube.ions import FEATURE
-from daskdeconv.exports.rows import feature_names
+from daskdeconv.exports.contents import Features, Part, shared_attrs
+from daskdeconv.exports.labels import SECTION, Labels, at_pixels
+from daskdeconv.exports.rows import fitted_blocks, labels_of, mean_rows
 from daskdeconv.io.export.h5ad import Observations, write_h5ad
-from daskdeconv.results.pixels import image_dims, pixel_blocks
+from daskdeconv.results.pixels import image_dims
+from daskdeconv.results.studies import REGION
 
 _KEPT_ATTRS = (
     "name",
@@ -22,35 +25,34 @@ _KEPT_ATTRS = (
     "settings",
     "pipeline",
     "kind",
+    "normalize",
 )
 
 
-def write_anndata(path: Path, images: xr.DataArray) -> None:
-    columns = {name: coord.values for name, coord in images.coords.items() if coord.dims == (FEATURE,)}
-    var = pd.DataFrame(columns, index=feature_names(images))
-    uns = {name: images.attrs[name] for name in _KEPT_ATTRS if isinstance(images.attrs.get(name), str | Real)}
-    write_h5ad(path, _observations(images), var, uns)
+def write_anndata(path: Path, parts: Sequence[Part], features: Features, *, means: bool) -> None:
+    attrs = shared_attrs(parts, _KEPT_ATTRS)
+    uns = {name: value for name, value in attrs.items() if isinstance(value, str | Real)}
+    write_h5ad(path, _means(parts, features) if means else _pixels(parts, features), features.table, uns)
 
 
-def _observations(images: xr.DataArray) -> Iterator[Observations]:
-    images = images.transpose(*image_dims(images), FEATURE)
-    dims = images.dims[:-1]
-    labels = {dim: images[dim].variable.to_base_variable() for dim in dims}
-    labels |= {name: coord.variable for name, coord in images.coords.items() if FEATURE not in coord.dims}
-    places = _places(images)
-    for selection in pixel_blocks(images):
-        block = images.variable.isel(selection)
-        heights = block.values
-        fitted = np.isfinite(heights).any(axis=-1)
-        sizes = dict(zip(dims, fitted.shape, strict=True))
-        obs = pd.DataFrame({name: _at(label, selection, sizes)[fitted] for name, label in labels.items()})
-        spatial = np.column_stack([_at(place, selection, sizes)[fitted] for place in places]).astype(float)
-        yield Observations(heights[fitted], obs.set_axis(_names(obs, dims, len(spatial))), spatial)
+def _pixels(parts: Sequence[Part], features: Features) -> Iterator[Observations]:
+    parts = [Part(section, images.transpose(*image_dims(images), FEATURE)) for section, images in parts]
+    names = [dim for part in parts for dim in part.dims]
+    names += [name for part in parts for name, coord in part.content.coords.items() if FEATURE not in coord.dims]
+    labels = Labels(parts, list(dict.fromkeys(names)))
+    axes = max(len(_places(part.content)) for part in parts)
+    for part in parts:
+        places = [*_places(part.content), xr.Variable((), 1)][:axes]
+        for selection, fitted, amounts in fitted_blocks(part.content, features):
+            obs = labels_of(part, labels, selection, fitted)
+            spatial = np.column_stack([at_pixels(place, selection)[fitted] for place in places]).astype(float)
+            yield Observations(amounts, obs.set_axis(_names(part, selection, fitted)), spatial)
 
 
-def _at(label: xr.Variable, selection: dict[Hashable, slice], sizes: dict[Hashable, int]) -> np.ndarray:
-    """A coordinate's value at each pixel of a block."""
-    return label.isel(selection, missing_dims="ignore").set_dims(sizes).transpose(*sizes).values
+def _means(parts: Sequence[Part], features: Features) -> Iterator[Observations]:
+    for obs, amounts in mean_rows(parts, features):
+        keys = obs.filter([SECTION, REGION]).astype(str).to_numpy()
+        yield Observations(amounts, obs.set_axis(["/".join(filter(None, key)) or "all" for key in keys]), None)
 
 
 def _places(images: xr.DataArray) -> list[xr.Variable]:
@@ -62,11 +64,14 @@ def _places(images: xr.DataArray) -> list[xr.Variable]:
     return numbered + [xr.Variable((), 1)] * (2 - len(numbered))
 
 
-def _names(obs: pd.DataFrame, dims: tuple[Hashable, ...], count: int) -> list[str]:
-    """Such as "x3_y5". In a list of labelled spectra, the label."""
-    if not dims:
-        return ["spectrum"] * count
-    if len(dims) == 1 and obs[dims[0]].dtype.kind == "O":
-        return obs[dims[0]].tolist()
-    parts = ([f"{dim}{label}" for label in obs[dim].tolist()] for dim in reversed(dims))
-    return ["_".join(name) for name in zip(*parts, strict=True)]
+def _names(part: Part, selection: dict[Hashable, slice], fitted: np.ndarray) -> list[str]:
+    """Such as "x3_y5", or "WT1/x3_y5" in a study. In a list of labelled spectra, the label."""
+    labels = {dim: at_pixels(part.content[dim].variable, selection)[fitted] for dim in reversed(part.dims)}
+    if not labels:
+        names = ["spectrum"] * int(fitted.sum())
+    elif len(labels) == 1 and labels[part.dims[0]].dtype.kind in "OUT":
+        names = labels[part.dims[0]].tolist()
+    else:
+        pieces = ([f"{dim}{label}" for label in pd.Series(values).tolist()] for dim, values in labels.items())
+        names = ["_".join(name) for name in zip(*pieces, strict=True)]
+    return [f"{part.section.name}/{name}" for name in names] if part.section.name else names

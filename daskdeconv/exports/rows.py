@@ -1,93 +1,97 @@
-"""Peaks and features as streams of table parts or of peak lists, a block of pixels at a time."""
+"""Peaks, amounts and their means as streams of table parts, a block of pixels at a time."""
 
+import re
 from collections.abc import Hashable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskdeconv.cube.ions import FEATURE, HEIGHT
-from daskdeconv.cube.outputs import is_fitted
-from daskdeconv.cube.table import peak_blocks
-from daskdeconv.errors import InputError
-from daskdeconv.io.export.imzml import Position
-from daskdeconv.results.pixels import SPATIAL, image_dims, image_order, pixel_blocks
+from daskdeconv.cube.table import COLUMNS, peak_blocks
+from daskdeconv.exports.contents import Features, Part
+from daskdeconv.exports.labels import Labels, at_pixels, has_regions, table_coordinates
+from daskdeconv.results.means import Means
+from daskdeconv.results.pixels import pixel_blocks
+from daskdeconv.results.studies import REGION
 
-Centroids = tuple[Position, np.ndarray, np.ndarray]
-
-
-def feature_names(images: xr.DataArray) -> list[str]:
-    """Each m/z with four decimals, or with as many more as tell them all apart, and any charge above 1."""
-    mz = images["mz"].values
-    charges = images["charge"].values if "charge" in images.coords else np.zeros(len(mz))
-    endings = [f" z={charge}" if charge > 1 else "" for charge in charges]
-    for decimals in range(4, 13):
-        names = [f"{value:.{decimals}f}{ending}" for value, ending in zip(mz, endings, strict=True)]
-        if len(set(names)) == len(names):
-            return names
-    raise InputError("Two features have the same m/z. Remove one of them.")
+PIXELS = "pixels"
 
 
-def peak_rows(fits: xr.Dataset) -> Iterator[pd.DataFrame]:
+class Rows(NamedTuple):
+    labels: pd.DataFrame
+    amounts: np.ndarray  # a column for each exported feature
+
+    def frame(self, titles: Sequence[str]) -> pd.DataFrame:
+        """A target that is named as a label is told from it."""
+        distinct = [f"{title} (target)" if title in self.labels else title for title in titles]
+        return pd.concat([self.labels, pd.DataFrame(self.amounts, columns=distinct, copy=False)], axis=1)
+
+
+def peak_rows(parts: Sequence[Part]) -> Iterator[pd.DataFrame]:
     """The parts of `peak_table`. A run that was cut short may have written peaks of pixels that are still pending."""
-    return (block.frame() for block in peak_blocks(fits, skip_pending=True))
+    labels = Labels(parts, table_coordinates(parts), taken=COLUMNS)
+    for part in parts:
+        for block in peak_blocks(part.content, skip_pending=True):
+            own = _labels_in(part, labels, block.box.selection)
+            for peaks in block.peaks.in_batches():
+                places = {name: values.ravel()[peaks.pixel] for name, values in own.items()}
+                frame = labels.frame(part.section, places, len(peaks.pixel))
+                yield frame.assign(**{name: peaks.columns[name] for name in COLUMNS})
 
 
-def feature_rows(ions: xr.DataArray) -> Iterator[pd.DataFrame]:
-    """A row for each fitted pixel, with its coordinates and then a column for each feature."""
-    names = feature_names(ions)
-    dims = ions.dims[:-1]
-    for selection in pixel_blocks(ions):
-        heights = ions[selection].values
-        fitted = np.isfinite(heights).any(axis=-1)
-        places = zip(dims, np.argwhere(fitted).T, strict=True)
-        labels = {str(dim): ions[dim].values[selection[dim]][index] for dim, index in places}
-        yield pd.concat([pd.DataFrame(labels), pd.DataFrame(heights[fitted], columns=names)], axis=1)
+def fitted_blocks(
+    images: xr.DataArray, features: Features
+) -> Iterator[tuple[dict[Hashable, slice], np.ndarray, np.ndarray]]:
+    """Each block's place, which of its pixels were fitted, and their amounts."""
+    for selection in pixel_blocks(images):
+        amounts = images.variable[selection].values
+        fitted = np.isfinite(amounts).any(axis=-1)
+        yield selection, fitted, amounts[..., features.chosen][fitted]
 
 
-def peak_lists(fits: xr.Dataset) -> Iterator[Centroids]:
-    """Each fitted pixel's imzML position, apexes and heights."""
-    placed = _with_positions(fits, fits["status"].dims)
-    placed = placed.transpose(*image_order(placed["status"].dims), ...)
-    for block in peak_blocks(placed, skip_pending=True):
-        fitted = is_fitted(block.status)
-        starts = np.searchsorted(block.peaks.pixel, np.arange(fitted.size + 1))
-        positions = _positions(list(block.labels.values()), fitted)
-        for pixel, position in zip(np.flatnonzero(fitted), positions, strict=True):
-            own = slice(starts[pixel], starts[pixel + 1])
-            yield position, block.peaks.columns["mz"][own], block.peaks.columns["height"][own]
+def pixel_rows(parts: Sequence[Part], features: Features) -> Iterator[Rows]:
+    """A row for each fitted pixel."""
+    labels = Labels(parts, table_coordinates(parts))
+    for part in parts:
+        for selection, fitted, amounts in fitted_blocks(part.content, features):
+            yield Rows(labels_of(part, labels, selection, fitted), amounts)
 
 
-def feature_lists(ions: xr.DataArray) -> Iterator[Centroids]:
-    """Each fitted pixel's imzML position, and the m/z and height of every feature."""
-    placed = _with_positions(ions.to_dataset(name=HEIGHT), ions.dims[:-1])[HEIGHT]
-    dims = image_dims(placed)
-    placed = placed.transpose(*dims, FEATURE)
-    rising = np.argsort(ions["mz"].values)
-    mz = ions["mz"].values[rising]
-    for selection in pixel_blocks(placed):
-        block = placed[selection]
-        heights = block.values[..., rising]
-        fitted = np.isfinite(heights).any(axis=-1)
-        for position, row in zip(_positions([block[dim].values for dim in dims], fitted), heights[fitted], strict=True):
-            yield position, mz, row
+def labels_of(part: Part, labels: Labels, selection: dict[Hashable, slice], wanted: np.ndarray) -> pd.DataFrame:
+    own = {name: values[wanted] for name, values in _labels_in(part, labels, selection).items()}
+    return labels.frame(part.section, own, int(wanted.sum()))
 
 
-def _with_positions(data: xr.Dataset, dims: Sequence[Hashable]) -> xr.Dataset:
-    """The pixels of an image keep their whole-number coordinates, even in a selected row. Others count from 1."""
-    if set(dims) <= set(SPATIAL):
-        selected = [dim for dim in SPATIAL if dim in data.coords and not data[dim].ndim]
-        added = [*selected, *(dim for dim in "yx" if dim not in {*data.coords, *data.dims})]
-        data = data.expand_dims(added)
-        dims = (*added, *dims)
-    if len(dims) > len(SPATIAL):
-        raise InputError(f"imzML cannot hold the {len(dims)} dimensions {dims}. Select a part, or export a table.")
-    own = [dim for dim in dims if dim in SPATIAL and dim in data.coords and (data[dim].dtype.kind in "iu")]
-    return data.assign_coords({dim: np.arange(data.sizes[dim]) + 1 for dim in dims if dim not in own})
+def _labels_in(part: Part, labels: Labels, selection: dict[Hashable, slice]) -> dict[str, np.ndarray]:
+    names = [name for name in labels.coordinates if name in (*part.dims, *part.content.coords)]
+    return {name: at_pixels(part.content[name].variable, selection) for name in names}
 
 
-def _positions(axes: Sequence[np.ndarray], wanted: np.ndarray) -> Iterator[Position]:
-    """Those of the wanted pixels of a block, in C order."""
-    for index in np.argwhere(wanted).tolist():
-        x_first = [int(axis[at]) for axis, at in zip(axes, index, strict=True)][::-1]
-        yield (*x_first, *[1] * (2 - len(axes)))
+def mean_rows(parts: Sequence[Part], features: Features) -> Iterator[Rows]:
+    """A row for each region of each section, or for the whole of a section that has none."""
+    labels = Labels(parts, [REGION] if any(map(has_regions, parts)) else [], taken=[PIXELS])
+    for part in parts:
+        names, groups = _groups(part)
+        means = Means(len(names), len(features.table))
+        for selection, fitted, amounts in fitted_blocks(part.content, features):
+            group = at_pixels(groups, selection)[fitted]
+            for number in np.unique(group[group >= 0]):
+                means.add(amounts[group == number], number)
+        own = {REGION: np.array(names, object)} if has_regions(part) else {}
+        yield Rows(labels.frame(part.section, own, len(names)).assign(**{PIXELS: means.pixels}), means.values)
+
+
+def _groups(part: Part) -> tuple[list, xr.Variable]:
+    """The regions in order, and the position of each pixel's among them, or -1."""
+    if not has_regions(part):
+        return [""], xr.Variable((), 0)
+    regions = part.content[REGION].variable
+    names = sorted((name for name in pd.unique(regions.values.ravel()) if pd.notna(name) and name != ""), key=_natural)
+    positions = pd.Index(names).get_indexer(regions.values.ravel())
+    return names, xr.Variable(regions.dims, positions.reshape(regions.shape))
+
+
+def _natural(name: object) -> str:
+    """Sorts 2 before 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(name).casefold())

@@ -84,7 +84,7 @@ def _summed_peaks(result: Result, positions: np.ndarray, status: xr.DataArray, v
         ion = rising[np.searchsorted(midpoints, block.peaks.columns["mz"])]
         near = np.abs(block.peaks.columns["mz"] - shown[ion]) <= reach[ion]
         places = np.unravel_index(block.peaks.pixel[near], block.status.shape) if dims else ()
-        pixel = {dim: labels[at] for (dim, labels), at in zip(block.labels.items(), places, strict=True)}
+        pixel = {dim: labels[at] for (dim, labels), at in zip(block.box.labels.items(), places, strict=True)}
         np.add.at(sums, (*(pixel[str(dim)] for dim in dims), ion[near]), block.peaks.columns["height"][near])
     return IonList(positions, None, _placed(sums, status, view, part), part != view)
 

@@ -5,26 +5,37 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.compounds import AMOUNT, COMPOUND
 from daskdeconv.cube.deconvolution import has_peaks, stored_settings
-from daskdeconv.cube.ions import FEATURE, HEIGHT, images_in
-from daskdeconv.cube.outputs import PEAK, TABLE, TABLE_GROUP
+from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_images, images_in
+from daskdeconv.cube.outputs import DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_GROUP
 from daskdeconv.cube.points import is_centroided
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.store.reading import open_group, open_result
+from daskdeconv.io.store.record import COMPLETE
+from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+TIC = "tic"
+DRIFT = "drift_ppm"
 _NEEDED = {"status", "n_peaks", "noise", "residual_rms", "mz"}
-_WHOLE = "daskdeconv_result"  # in the encoding of the Dataset from a run
+_ORIGIN = "daskdeconv_origin"  # in the encoding of mz, which outlasts any selection of pixels
 _CENTROID_CHANNELS = 3  # over which the centroids of one ion scatter
+
+
+class _Origin(NamedTuple):
+    """Where the Dataset from a run is stored."""
+
+    location: Location
+    cube_names: list[str | None]
 
 
 @dataclass(frozen=True)
@@ -46,17 +57,39 @@ class Result:
         axis = self.fits["mz"].values
         return _CENTROID_CHANNELS * np.interp(mz, axis, np.gradient(axis) if len(axis) > 1 else [1.0])
 
+    def images(self, *, of_compounds: bool | None = None) -> xr.DataArray:
+        """The features or the compounds, with the result's attributes. By default the features, if it has any."""
+        if of_compounds is None:
+            of_compounds = self.ions is None and self.compounds is not None
+        images = self.compounds if of_compounds else self.ions
+        is_complete = self.fits.attrs.get(COMPLETE, True)
+        if images is None and not is_complete:
+            raise InputError("The result is unfinished, and has no images so far. Resume its run.")
+        if images is None and of_compounds:
+            raise InputError("The result has no compounds. Make them with run --deisotope KIND, or with deisotope.")
+        if images is None:
+            raise InputError("The result has no ion images. Make them with run --ion-images, or with ion_images.")
+        if not is_complete and "status" in self.fits:
+            images = images.where(self.fits["status"] != Status.PENDING)
+        return checked_images(images.assign_attrs(self.fits.attrs | images.attrs))
+
 
 def gather_result(
-    result: PathOrUrl | xr.Dataset, storage_options: Mapping[str, Any] | None, *, needs_groups: bool = True
+    result: PathOrUrl | Location | xr.Dataset | xr.DataArray,
+    storage_options: Mapping[str, Any] | None,
+    *,
+    needs_groups: bool = True,
 ) -> Result:
-    """Open a result, lazily. The Dataset from a run brings its groups, if it is still the whole of its store."""
+    """Open a result, lazily. The Dataset from a run brings the groups of its store."""
+    if isinstance(result, xr.DataArray):
+        images = checked_images(as_stored(result))
+        return Result(xr.Dataset(), ions=images, compounds=images if "charge" in images.coords else None)
     if not isinstance(result, xr.Dataset):
-        found = _from_store(locate(result, storage_options))
+        found = from_store(locate(result, storage_options))
     else:
         found = _from_dataset(as_stored(result))
         if needs_groups and has_peaks(result) and found.ions is None:
-            found = _with_groups_of_its_store(found, result.encoding, storage_options)
+            found = _with_groups_of_its_store(found, result, storage_options)
     if not has_peaks(found.fits):
         if "peaks" in found.fits or "table_mz" in found.fits:
             raise InputError("The result has lost its status. Give all its variables, for any part of its pixels.")
@@ -69,9 +102,9 @@ def gather_result(
 
 
 def with_its_groups(stored: xr.Dataset, location: Location) -> xr.Dataset:
-    """Let the root of a store carry the groups beside it, opened lazily, to a report or an export."""
+    """Let the root of a store, and any part of its pixels, lead a report or an export to the groups beside it."""
     if has_peaks(stored):
-        stored.encoding[_WHOLE] = _from_store(location, stored.copy())
+        stored["mz"].encoding[_ORIGIN] = _Origin(location, _cube_names(stored))
     return stored
 
 
@@ -85,10 +118,15 @@ def as_stored(data: Data) -> Data:
     return data.reset_index(stacked) if stacked else data
 
 
-def _from_store(location: Location, root: xr.Dataset | None = None) -> Result:
-    fits = _with_table(open_result(location) if root is None else root, open_group(location, TABLE_GROUP.name))
+def from_store(location: Location, *, with_cubes: bool = False) -> Result:
+    """The table stands in for the cubes of peaks, since it is far quicker to read."""
+    fits = open_result(location)
+    if not with_cubes and (table := open_group(location, TABLE_GROUP.name)) is not None:
+        fits = _with_table(fits, table)
     ions = open_group(location, "ions")
     compounds = open_group(location, "compounds")
+    if ions is not None and DRIFT in ions.variables:
+        fits = fits.assign({DRIFT: ions[DRIFT].variable})
     return Result(
         fits,
         summary=open_group(location, "summary"),
@@ -98,35 +136,58 @@ def _from_store(location: Location, root: xr.Dataset | None = None) -> Result:
     )
 
 
-def _with_table(fits: xr.Dataset, table: xr.Dataset | None) -> xr.Dataset:
-    """The peaks are then read from the table, unless the cubes have been changed."""
-    if table is None:
-        return fits
-    return fits.assign({name: table[name].variable for name in TABLE if name in table and name not in fits})
+def _with_table(fits: xr.Dataset, table: xr.Dataset) -> xr.Dataset:
+    columns = {name: table[name].variable for name in TABLE if name in table}
+    return fits.drop_vars(list(PEAK_CUBES), errors="ignore").assign(columns) if columns else fits
 
 
 def _from_dataset(result: xr.Dataset) -> Result:
     """Images are in a Dataset if it is one of their groups, or the outcome of a pipeline."""
     images = {name: images_in(result, name).transpose(..., FEATURE) for name in (HEIGHT, AMOUNT) if name in result}
     fits = result.drop_dims([FEATURE, COMPOUND], errors="ignore") if images else result
-    return Result(
-        fits.transpose(..., "mz", missing_dims="ignore"), ions=images.get(HEIGHT), compounds=images.get(AMOUNT)
-    )
+    fits = _with_masked_pixels_unmeasured(fits).transpose(..., "mz", missing_dims="ignore")
+    return Result(fits, ions=images.get(HEIGHT), compounds=images.get(AMOUNT))
 
 
-def _with_groups_of_its_store(
-    given: Result, encoding: Mapping[Any, Any], storage_options: Mapping[str, Any] | None
-) -> Result:
-    with suppress(InputError):  # a loaded Dataset outlives its store, whose arrays would then read as unwritten
-        if whole := encoding.get(_WHOLE):
-            if _is_same(given.fits, whole.fits) and _is_same(whole.fits, open_result(whole.location)):
-                return _joined(given, whole)
-        elif source := encoding.get("source"):  # as the first release allowed
-            whole = _from_store(locate(source, storage_options))
+def _is_masked(fits: xr.Dataset) -> bool:
+    return "status" in fits and fits["status"].dtype.kind == "f"
+
+
+def _with_masked_pixels_unmeasured(fits: xr.Dataset) -> xr.Dataset:
+    """`where` turns whole numbers into floats, and gives every variable the dimensions of its condition."""
+    if not _is_masked(fits):
+        return fits
+    mended = {}
+    for name in fits.keys() & {*DIAGNOSTICS, TIC, DRIFT}:
+        mended[name] = fits[name].max(fits[name].sizes.keys() & {"mz", PEAK}, keep_attrs=True)
+    for name, fill in (("status", Status.NOT_MEASURED), ("n_peaks", 0)):
+        if name in mended:
+            output = DIAGNOSTICS[name]
+            mended[name] = mended[name].fillna(int(fill)).astype(output.dtype).assign_attrs(output.attrs)
+    return fits.assign(mended)
+
+
+def _cube_names(fits: xr.Dataset) -> list[str | None]:
+    """dask gives an array a new name whenever it is changed. A loaded one has none."""
+    return [getattr(fits[name].data, "name", None) for name in PEAK_CUBES if name in fits]
+
+
+def _with_groups_of_its_store(given: Result, result: xr.Dataset, storage_options: Mapping[str, Any] | None) -> Result:
+    origin = result["mz"].encoding.get(_ORIGIN) if "mz" in result.coords else None
+    with suppress(InputError):  # a loaded Dataset outlives its store
+        if origin:
+            whole = from_store(origin.location)
+            if _is_masked(result) or not _is_same(given.fits, whole.fits):
+                return _with_part_of(whole, given)
+            fits = given.fits.transpose(*whole.fits["status"].dims, ...)
+            is_unchanged = _cube_names(result) == origin.cube_names
+            return replace(whole, fits=_with_drift(_with_table(fits, whole.fits) if is_unchanged else fits, whole.fits))
+        if source := result.encoding.get("source"):  # as the first release allowed
+            whole = from_store(locate(source, storage_options))
             if _is_same(given.fits, whole.fits):
                 message = "A Dataset that xarray opened will no longer bring its store's groups. Give the store's path."
                 warnings.warn(message, DeprecationWarning, stacklevel=4)
-                return _joined(given, whole)
+                return replace(whole, fits=given.fits.transpose(*whole.fits["status"].dims, ...))
     return given
 
 
@@ -135,5 +196,26 @@ def _is_same(one: xr.Dataset, other: xr.Dataset) -> bool:
     return sizes[0] == sizes[1] and one.coords.equals(other.coords) and one.attrs == other.attrs
 
 
-def _joined(given: Result, whole: Result) -> Result:
-    return replace(whole, fits=_with_table(given.fits.transpose(*whole.fits["status"].dims, ...), whole.fits))
+def _with_drift(fits: xr.Dataset, stored: xr.Dataset) -> xr.Dataset:
+    return fits.assign({DRIFT: stored[DRIFT].variable}) if DRIFT in stored else fits
+
+
+def _with_part_of(whole: Result, given: Result) -> Result:
+    """The store's images at the pixels that were selected, or left by `where`. Its summary is of all pixels."""
+    status = given.fits["status"]
+    dims = whole.fits["status"].dims
+    if given.fits.attrs != whole.fits.attrs or not np.array_equal(given.fits["mz"], whole.fits["mz"]):
+        return given
+    if not set(status.dims) <= set(dims):
+        return given
+    part = {dim: status[dim].values for dim in dims if dim in status.coords}
+    if any(status.sizes.get(dim) != whole.fits.sizes[dim] for dim in dims if dim not in part):
+        return given
+    if not all(np.isin(labels, whole.fits[dim]).all() for dim, labels in part.items()):
+        return given
+    part = {dim: labels for dim, labels in part.items() if not np.array_equal(labels, whole.fits[dim])}
+    is_kept = status.compute() != Status.NOT_MEASURED
+    ions, compounds = (
+        None if each is None else each.sel(part).where(is_kept) for each in (whole.ions, whole.compounds)
+    )
+    return Result(_with_drift(given.fits, whole.fits.sel(part)), ions=ions, compounds=compounds)

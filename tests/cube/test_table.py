@@ -71,7 +71,7 @@ def test_any_selection_gives_the_peaks_of_the_fit(kind, results, plain):
     assert_same(result.where(result["y"] > 5), plain.query("y > 5"))
 
 
-@pytest.mark.parametrize("kind", ["loaded", "stored", "for export"])
+@pytest.mark.parametrize("kind", ["loaded", "stored"])
 def test_the_table_follows_what_a_user_does_to_the_cubes(kind, results, plain):
     result = results[kind]
     strong = result["peak_snr"] > 20

@@ -32,7 +32,7 @@ for path in sorted(pathlib.Path(sys.argv[1]).glob("*.h5ad")):
     data.copy().write_h5ad(path.with_suffix(".again"), convert_strings_to_categoricals=False)
     found[path.stem] = {
         "X": data.X.tolist(),
-        "spatial": data.obsm["spatial"].tolist(),
+        "spatial": data.obsm["spatial"].tolist() if data.obsm else None,
         "obs": data.obs.reset_index(names="name").to_dict("list"),
         "var": data.var.reset_index(names="name").to_dict("list"),
         "uns": {name: str(value) for name, value in data.uns.items()},

@@ -1,4 +1,4 @@
 from tests.report.browsing import browser, opened
-from tests.report.stores import settings, source, stores
+from tests.report.stores import settings, source, stores, study
 
-__all__ = ["browser", "opened", "settings", "source", "stores"]
+__all__ = ["browser", "opened", "settings", "source", "stores", "study"]

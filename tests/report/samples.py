@@ -9,6 +9,7 @@ from daskdeconv.simulation.spectra import simulate_tissue
 NAME = '<img src=x onerror="document.title=1"></script>[bold]µ & {{ 7 * 7 }}'
 TISSUE = simulate_tissue(shape=(9, 12), channels=1500, peaks=9)
 LEFT, TOP = 21, 5  # the coordinates of the first column and row
+REGIONS = np.array([["10"] * 4 + [""] * 3 + ["2"] * 3 + ["=edge"] * 2] * 9, object)
 LABELS = ["=1+1", "-2.txt", "@cmd", " +x", 'a "b", c\nd', "<i>µ</i>"]
 
 

@@ -1,3 +1,3 @@
-from tests.report.stores import settings, source, stores
+from tests.report.stores import settings, source, stores, study
 
-__all__ = ["settings", "source", "stores"]
+__all__ = ["settings", "source", "stores", "study"]

@@ -10,7 +10,7 @@ from tests.report.samples import list_of_spectra
 
 
 @pytest.mark.filterwarnings("error::DeprecationWarning:tests")
-def test_the_dataset_of_a_run_carries_its_groups_while_it_is_the_whole_store(stores, settings, tmp_path):
+def test_the_dataset_of_a_run_carries_its_groups_while_its_store_lasts(stores, settings, tmp_path):
     store = shutil.copytree(stores / "list.zarr", tmp_path / "a.zarr")
     result = daskdeconv.run(list_of_spectra(), store, settings=settings, ion_images=True)
     del result.encoding["source"]
@@ -18,7 +18,8 @@ def test_the_dataset_of_a_run_carries_its_groups_while_it_is_the_whole_store(sto
     assert daskdeconv.write_report(result) == str(tmp_path / "a.html")
     assert (tmp_path / "a.html").read_text("utf-8") == from_path
     assert gather_result(pickle.loads(pickle.dumps(result)).copy(deep=True), None).ions is not None
-    assert gather_result(result.isel(spectrum=[0, 1]), None).ions is None
+    assert gather_result(result.isel(spectrum=[3, 1]), None).ions.equals(gather_result(store, None).ions[[3, 1]])
+    assert gather_result(result.isel(mz=slice(100)), None).ions is None
     result.load()
     shutil.rmtree(store)
     assert gather_result(result, None).ions is None

@@ -22,7 +22,7 @@ class Observations(NamedTuple):
 
     x: np.ndarray
     obs: pd.DataFrame
-    spatial: np.ndarray
+    spatial: np.ndarray | None
 
 
 def write_h5ad(path: Path, parts: Iterable[Observations], var: pd.DataFrame, uns: Mapping[str, str | float]) -> None:
@@ -39,7 +39,8 @@ def write_h5ad(path: Path, parts: Iterable[Observations], var: pd.DataFrame, uns
         _append_frame(file, "var", var)
         for part in parts:
             _append(file, "X", part.x)
-            _append(file["obsm"], "spatial", part.spatial)
+            if part.spatial is not None:
+                _append(file["obsm"], "spatial", part.spatial)
             _append_frame(file, "obs", part.obs)
 
 

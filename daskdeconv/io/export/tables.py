@@ -13,6 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+_ROW_GROUP_BYTES = 96 * 2**20  # the writer keeps a description of each column of each group until the end
 
 
 def write_csv(path: Path, parts: Iterable[pd.DataFrame]) -> None:
@@ -32,19 +33,26 @@ def is_exported_csv(head: bytes) -> bool:
 
 
 def write_parquet(path: Path, parts: Iterable[pd.DataFrame], metadata: Mapping[str, str]) -> None:
-    """Write one or more parts with the same columns, each as a row group."""
+    """Write one or more parts with the same columns."""
     schema, tables = _as_arrow(parts)
     with pyarrow.parquet.ParquetWriter(path, schema.with_metadata(metadata), compression="zstd") as writer:
+        waiting: list[pa.Table] = []
+        size = 0
         for table in tables:
-            if len(table):
-                writer.write_table(table)
+            waiting.append(table)
+            size += table.get_total_buffer_size()
+            if size >= _ROW_GROUP_BYTES:
+                writer.write_table(pa.concat_tables(waiting))
+                waiting, size = [], 0
+        if any(map(len, waiting)):
+            writer.write_table(pa.concat_tables(waiting))
 
 
 def _as_arrow(parts: Iterable[pd.DataFrame]) -> tuple[pa.Schema, Iterator[pa.Table]]:
     tables = (pa.Table.from_pandas(part, preserve_index=False) for part in parts)
     first = next(tables)
     schema = pa.schema((field.name, _plain_type(field.type)) for field in first.schema)
-    return schema, (table.cast(schema) for table in chain([first], tables))
+    return schema, (table if table.schema == schema else table.cast(schema) for table in chain([first], tables))
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:

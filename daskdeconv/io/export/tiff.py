@@ -25,7 +25,7 @@ def write_ome_tiff(path: Path, images: xr.DataArray, channel_names: Sequence[str
         "axes": "CYX" if images.ndim == 3 else "CZYX",
         "Name": xml_text(images.attrs.get("sample") or images.attrs.get("name", "ion images")),
         "Creator": f"daskdeconv {__version__}",
-        "Channel": {"Name": list(channel_names)},
+        "Channel": {"Name": [xml_text(name) for name in channel_names]},
     }
     sizes = {axis: size for axis in "XY" if (size := images.attrs.get(f"pixel_size_{axis.lower()}_um"))}
     for axis, size in sizes.items():

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from daskdeconv.errors import InputError
+from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.formats.text.numbers import Unreadable
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate, printable
-from daskdeconv.io.sheets.sheet import Sheet, Titles, is_blank, read_sheet
+from daskdeconv.io.sheets.sheet import Sheet, Titles, find_heading, is_blank, read_sheet
 from daskdeconv.io.store.study import Cell, check_section_names
 
 _TITLES = Titles({name: [name] for name in ("section", "source", "regions")}, [["source"]])
@@ -45,6 +46,10 @@ def read_sections(sheet: PathOrUrl | Location, storage_options: Mapping[str, Any
         sections.append(Section(name or default_name(image), image, drawn, own))
     check_section_names([each.name for each in sections], [f"row {row} of {file}" for row in table.rows])
     return sections
+
+
+def starts_as_a_sheet(head: bytes) -> bool:
+    return find_heading(decoded(head), _TITLES) is not None
 
 
 def default_name(source: Location) -> str:

@@ -144,17 +144,20 @@ def is_blank(cell: str) -> bool:
 def read_sheet(file: Location, titles: Titles) -> Sheet:
     """The table under the first row that has the needed titles, whatever its separator and encoding."""
     text = _text_of(file)
-    headings = [
-        (heading, separator) for separator in _SEPARATORS if (heading := _heading(text, separator, titles, file))
-    ]
-    if not headings:
+    if not (found := find_heading(text, titles)):
         first = next((line for line in text.splitlines() if line.strip()), "")
         raise InputError(f"{file} has no row with the titles {titles}. It starts with {first[:80]!r}. Add the titles.")
-    heading, separator = max(headings, key=lambda pair: (len(titles.find(pair[0].cells)), len(pair[0].cells)))
+    heading, separator = found
     rows = (row for row in _rows(text, separator, file) if row.number > heading.number and not _is_comment(row.cells))
     if len(heading.cells) > 1:
         rows = (_Row(number, _unquoted(cells, separator)) for number, cells in rows)
     return Sheet._below(heading.cells, rows, titles, str(file), separator)
+
+
+def find_heading(text: str, titles: Titles) -> tuple[_Row, str] | None:
+    """The row of titles, and the separator that makes the most of it."""
+    headings = [(heading, separator) for separator in _SEPARATORS if (heading := _heading(text, separator, titles))]
+    return max(headings, key=lambda pair: (len(titles.find(pair[0].cells)), len(pair[0].cells)), default=None)
 
 
 def read_bytes(file: Location) -> bytes:
@@ -184,15 +187,15 @@ def _key(title: str) -> str:
     return re.sub(r"(?<=.)[(\[].*[)\]]$|[\W_]", "", plainly_spelled(title).casefold())
 
 
-def _heading(text: str, separator: str, titles: Titles, file: Location) -> _Row | None:
+def _heading(text: str, separator: str, titles: Titles) -> _Row | None:
     try:
-        rows = (_Row(number, _unquoted(cells, separator)) for number, cells in _rows(text, separator, file))
+        rows = (_Row(number, _unquoted(cells, separator)) for number, cells in _rows(text, separator, ""))
         return next((row for row in islice(rows, _HEAD_ROWS) if titles.find(row.cells)), None)
     except InputError:  # quotes that make no sense with this separator
         return None
 
 
-def _rows(text: str, separator: str, file: Location) -> Iterator[_Row]:
+def _rows(text: str, separator: str, file: object) -> Iterator[_Row]:
     number = 0
     try:
         for number, cells in enumerate(_split(f"{text}\n{_END}", separator), 1):
