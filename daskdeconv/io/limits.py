@@ -13,13 +13,15 @@ MAX_LINE_CHARACTERS = 2**20
 # Text takes up to 20 times its size in memory, so what no spectrum needs is rationed by its distinct lines.
 SPARE_LINES = 1_100_000  # a spreadsheet may save all of its empty rows
 REPEATS_PER_LINE = 3
-SPARE_CHARACTERS = 16 * 2**20
+SPARE_CHARACTERS = 8 * 2**20
 CHARACTERS_PER_LINE = 300
 MAX_CHUNK_BYTES = 16 * 2**30
 MAX_TAG_BYTES = 16 * 2**20
 MAX_PARAMETER_BYTES = 4 * 2**20
 MAX_XML_DEPTH = 100
 MAX_ELEMENTS_IN_A_ROW = 500_000  # of XML, with no spectrum among them
+MAX_EMPTY_SCANS_IN_A_ROW = 200_000
+CHARACTERS_PER_TAG = 300  # on average, beyond a few tags of MAX_TAG_BYTES
 # A grid of more than SMALL_GRID pixels needs a spectrum in one pixel out of MAX_SPARSITY.
 SMALL_GRID = 4_000_000
 MAX_SPARSITY = 10_000

@@ -10,6 +10,7 @@ import pytest
 
 from daskdeconv import InputError, open_cube
 from daskdeconv.io.formats.psi import xml
+from daskdeconv.io.formats.runs import indexing
 from tests.io.specimens import MZ, profile, term, write_fid, write_mzml, write_text
 
 
@@ -56,8 +57,9 @@ def test_text(unit, encoding, cause, tmp_path):
         ("<mzML>", "<a>", "nested past the limit"),
         ("<mzML><spectrum>", "<x:scanList>", "nested past the limit"),
         ("<!DOCTYPE a [", "<!ATTLIST a b CDATA 'c'>", "DOCTYPE"),
-        ("<mzML>", f'<scanSettings id="{"a" * 300}"/>', "in a row"),
-        ("<mzML><spectrum>", f'<binaryDataArray id="{"a" * 300}"/>', "in a row"),
+        ("<mzML>", f'<scanSettings id="{"a" * 200}"/>', "in a row"),
+        ("<mzML>", f'<scanSettings id="{"a" * 100_000}"/>', "on average"),
+        ("<mzML><spectrum>", f'<binaryDataArray id="{"a" * 200}"/>', "in a row"),
     ],
     ids=lambda value: value[:16],
 )
@@ -66,10 +68,17 @@ def test_xml(suffix, head, unit, cause, tmp_path, monkeypatch):
     assert_refused_cheaply(cause, write_endless(tmp_path / f"a.{suffix}.gz", unit, head))
 
 
+@pytest.mark.parametrize(("suffix", "scan"), [("mzML", "<spectrum/>"), ("mzXML", '<scan peaksCount="0"/>')])
+def test_empty_scans(suffix, scan, tmp_path, monkeypatch):
+    monkeypatch.setattr(indexing, "MAX_EMPTY_SCANS_IN_A_ROW", 100)
+    assert_refused_cheaply("empty scans in a row", write_endless(tmp_path / f"a.{suffix}.gz", scan, f"<{suffix}>"))
+
+
 def test_elements_are_counted_anew_after_each_spectrum(tmp_path, monkeypatch):
     monkeypatch.setattr(xml, "MAX_ELEMENTS_IN_A_ROW", 20)
     monkeypatch.setattr(xml, "PIECE_BYTES", 200)
-    index = f"{'<offset/>' * 50}</indexedmzML>"
+    optical = f"<spectrum>{term('MS:1000804', 'electromagnetic radiation spectrum')}</spectrum>"
+    index = f"{optical * 200}{'<offset/>' * 250}</indexedmzML>"
     path = write_mzml(tmp_path / "a.mzML", [(MZ, profile(0))] * 50, edit=lambda t: t.replace("</indexedmzML>", index))
     assert open_cube(path).sizes["spectrum"] == 50
 

@@ -9,7 +9,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import LENIENT_UTF8, marked_encoding
 from daskdeconv.io.fs.contents import open_content
 from daskdeconv.io.fs.locations import Location, printable
-from daskdeconv.io.limits import MAX_ELEMENTS_IN_A_ROW, MAX_TAG_BYTES, MAX_XML_DEPTH
+from daskdeconv.io.limits import CHARACTERS_PER_TAG, MAX_ELEMENTS_IN_A_ROW, MAX_TAG_BYTES, MAX_XML_DEPTH
 from daskdeconv.io.progress import progress
 
 PIECE_BYTES = 2**20
@@ -41,6 +41,7 @@ class Parser:
         self._depth = 0
         self._elements = 0  # since the last piece that had a spectrum
         self._spectra = 0
+        self._spare_characters = 2 * MAX_TAG_BYTES
         self._expat = expat.ParserCreate(encoding)
         self._expat.StartDoctypeDeclHandler = self._check_doctype
         self._expat.StartElementHandler = self._start
@@ -68,6 +69,7 @@ class Parser:
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
         self._elements += 1
+        self._spare_characters += CHARACTERS_PER_TAG - len(tag) - sum(map(len, attributes.values()))
         self._depth += 1
         if self._depth > MAX_XML_DEPTH:
             raise InputError(f"{self._name} has elements nested past the limit of {MAX_XML_DEPTH}. Export it again.")
@@ -81,6 +83,10 @@ class Parser:
     def _check_size(self, spectra: int) -> None:
         if self._fed - self.position > MAX_TAG_BYTES and self._expat.CurrentByteIndex != -1:
             raise InputError(f"{self._name} has a tag past the limit of {MAX_TAG_BYTES:,} bytes. Export it again.")
+        if self._spare_characters < 0:
+            raise InputError(
+                f"{self._name} has tags past the limit of {CHARACTERS_PER_TAG} characters on average. Export it again."
+            )
         if spectra > self._spectra:
             self._spectra = spectra
             self._elements = 0

@@ -13,7 +13,7 @@ from daskdeconv.io.formats.psi.vocabulary import Declared
 from daskdeconv.io.formats.runs.arrays import Array, RunIndex, Scan
 from daskdeconv.io.fs.contents import read_content
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.limits import check_channels
+from daskdeconv.io.limits import MAX_EMPTY_SCANS_IN_A_ROW, check_channels
 
 
 class Indexer(ABC):
@@ -25,7 +25,8 @@ class Indexer(ABC):
     def __init__(self, file: Location) -> None:
         self.file = file
         self.scans: list[Scan] = []
-        self._spectra = 0  # the scans up to the last that is not empty
+        self._spectra = 0  # also those that are no scans of a mass spectrometer
+        self._empty_in_a_row = 0
         self._root: str | None = None
         # As Latin-1, every byte is a character, so the parser's positions are the file's and no byte is invalid.
         self._is_latin = not marked_encoding(read_content(file.without_visit(), 4))
@@ -40,7 +41,7 @@ class Indexer(ABC):
             indexer._parser.parse(xml.read_pieces(file), lambda: indexer._spectra)
         if indexer._root not in cls.roots:
             raise InputError(f"{file} is not {cls.format}: its root element is <{indexer._root}>. Check the file.")
-        if not indexer._spectra:
+        if not any(scan.arrays for scan in indexer.scans):
             raise InputError(f"{file} holds no spectra with data. Export it again.")
         return indexer._result()
 
@@ -55,8 +56,13 @@ class Indexer(ABC):
 
     def _add_scan(self, scan: Scan) -> None:
         self.scans.append(scan)
-        if scan.arrays:
-            self._spectra = len(self.scans)
+        self._spectra += 1
+        self._empty_in_a_row = 0 if scan.arrays else self._empty_in_a_row + 1
+        if self._empty_in_a_row > MAX_EMPTY_SCANS_IN_A_ROW:
+            raise InputError(
+                f"{self.file} has more than the limit of {MAX_EMPTY_SCANS_IN_A_ROW:,} empty scans in a row. "
+                "Export it without them."
+            )
 
     def _start_any(self, tag: str, attributes: dict[str, str]) -> None:
         self._root = self._root or tag

@@ -75,6 +75,7 @@ class MzmlIndexer(Indexer):
             said = declared(element.terms)
             arrays[said.role] = self._array(name, element.start, element.stop, length, said)
         if "m/z" not in arrays and _OPTICAL & spectrum.terms.keys():
+            self._spectra += 1
             return
 
         both = tuple(arrays[role] for role in ("m/z", "intensity") if role in arrays)
