@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.compiled import kernel
+from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.ions.drift import Drift
 from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.ions.pixels import Pixels, Spectrum
@@ -18,15 +18,17 @@ from daskdeconv.model.operators.active_set import CONVERGED, stage_two, without_
 from daskdeconv.model.operators.baseline import Walk, make_filter, smooth
 from daskdeconv.model.operators.columns import Columns, without_peaks
 from daskdeconv.model.operators.gram import Gram, make_gram
+from daskdeconv.model.operators.reductions import largest
 from daskdeconv.model.shapes import NODES_PER_FWHM, fwhm_at, reach, shape_values, tail_values
 from daskdeconv.numerics.point_lists import union_of_ranges
 from daskdeconv.settings import Shape
 
 _NARROW_CELL = 1 / 2.6  # in widths, at most
 _WIDE_CELL = 2.0
-_CORE = 1.2  # in widths: how far from an apex the cells are narrow
+_CORE = 1.5  # in widths: how far from an apex the cells are narrow
 _WING_ERROR = 0.02  # the variance of the shape's error in its wings, over that at its apex
 _MIN_PIN_CHANNELS = 7
+_ON_CHANNELS = np.empty(0)
 
 
 class Form(NamedTuple):
@@ -36,6 +38,25 @@ class Form(NamedTuple):
     apex: float  # the node at offset 0
     left: float  # the reach, in widths
     right: float
+
+
+class _Placed(NamedTuple):
+    """The ions as one pixel has them."""
+
+    apex: np.ndarray
+    fwhm: np.ndarray
+    tail: np.ndarray
+    start: np.ndarray  # the channels or cells that each reaches. They never fall, as the solver needs.
+    stop: np.ndarray
+    floor: np.ndarray  # of the noise
+
+
+class _Cells(NamedTuple):
+    place: np.ndarray  # the mean number of their channels
+    mz: np.ndarray
+    spread: np.ndarray  # the standard deviation of their channels' m/z
+    mean: np.ndarray
+    size: np.ndarray
 
 
 @lru_cache(8)
@@ -60,17 +81,19 @@ def _channels_from(mz: np.ndarray, places: np.ndarray, guesses: np.ndarray) -> n
     return found
 
 
+@inlined
+def _shape_at(table: np.ndarray, at: float, extra_tail: float) -> float:
+    at = min(max(at, 0.0), len(table) - 2.0)
+    node = np.uint64(np.int64(at))
+    below = table[node, 0] + extra_tail * table[node, 1]
+    above = table[node + np.uint64(1), 0] + extra_tail * table[node + np.uint64(1), 1]
+    return below + (at - np.int64(at)) * (above - below)
+
+
 @kernel
-def _columns(
-    form: Form,
-    mz: np.ndarray,
-    start: np.ndarray,
-    stop: np.ndarray,
-    apex: np.ndarray,
-    fwhm: np.ndarray,
-    tail: np.ndarray,
-) -> Columns:
-    """Each ion on its channels, with a height of 1."""
+def _columns(form: Form, mz: np.ndarray, spread: np.ndarray, placed: _Placed) -> Columns:
+    """Each ion with a height of 1, on channels or else on cells, whose channels have a `spread` about their `mz`."""
+    apex, fwhm, tail, start, stop, _ = placed
     offset = np.zeros(len(start) + 1, np.int64)
     for j in range(len(start)):
         offset[j + 1] = offset[j] + stop[j] - start[j]
@@ -78,69 +101,55 @@ def _columns(
     table = form.table
     for j in range(len(start)):
         scale = NODES_PER_FWHM / fwhm[j]
-        extra = tail[j] - 1
         first = np.uint64(start[j])
         own = np.uint64(offset[j])
         for t in range(np.uint64(stop[j] - start[j])):
-            at = min(max((mz[first + t] - apex[j]) * scale + form.apex, 0.0), len(table) - 2.0)
-            node = np.uint64(np.int64(at))
-            below = table[node, 0] + extra * table[node, 1]
-            above = table[node + np.uint64(1), 0] + extra * table[node + np.uint64(1), 1]
-            values[own + t] = below + (at - np.int64(at)) * (above - below)
+            at = (mz[first + t] - apex[j]) * scale + form.apex
+            if len(spread):  # Gauss's rule of two points
+                away = spread[first + t] * scale
+                values[own + t] = (_shape_at(table, at - away, tail[j] - 1) + _shape_at(table, at + away, tail[j] - 1)) / 2
+            else:
+                values[own + t] = _shape_at(table, at, tail[j] - 1)
     return Columns(start, offset, values)
 
 
 @kernel
-def _cells(
-    values: np.ndarray, widths: np.ndarray, core_start: np.ndarray, core_stop: np.ndarray, cell_of: np.ndarray
-) -> np.ndarray:
-    """The first channel, mean channel, mean value and number of measured channels of each cell, as rows."""
-    n = len(values)
-    cells = np.empty((4, n))
-    count = start = core = 0
-    while start < n:
+def _cell_edges(widths: np.ndarray, core_start: np.ndarray, core_stop: np.ndarray, edges: np.ndarray) -> int:
+    """Write the first channel of each cell, and count them. The outer channels are cells, so that they can be pinned."""
+    last = len(widths) - 1
+    count = start = 1
+    core = edges[0] = 0
+    while start < last:
+        edges[count] = start
+        count += 1
         while core < len(core_start) and core_stop[core] <= start:
             core += 1
-        limit = min(core_start[core], n - 1) if core < len(core_start) else n - 1
-        stop = min(start + int(_WIDE_CELL * widths[start]), limit)
-        if start >= limit:
-            stop = min(start + int(_NARROW_CELL * widths[start]), n - 1)
-        stop = max(stop, start + 1) if start else 1  # the outer channels are cells, so that they can be pinned
-        total = moment = size = 0.0
-        for channel in range(np.uint64(start), np.uint64(stop)):
-            cell_of[channel] = count
-            if not np.isnan(values[channel]):
-                total += values[channel]
-                moment += channel
-                size += 1
-        cells[0, count] = start
-        cells[1, count] = moment / size if size else (start + stop - 1) / 2
-        cells[2, count] = total / size if size else 0.0
-        cells[3, count] = size
-        count += 1
-        start = stop
-    return cells[:, :count]
+        limit = min(core_start[core], last) if core < len(core_start) else last
+        if start < limit:
+            start = min(start + int(_WIDE_CELL * widths[start]) + 1, limit)
+        else:
+            start += max(int(_NARROW_CELL * widths[start]), 1)
+    edges[count] = last
+    edges[count + 1] = last + 1
+    return count + 1
 
 
 @kernel
-def _on_cells(columns: Columns, values: np.ndarray, cell_of: np.ndarray, size: np.ndarray) -> Columns:
-    """The mean of each column over the measured channels of each cell."""
-    k = len(columns.start)
-    start = np.empty(k, np.int64)
-    offset = np.zeros(k + 1, np.int64)
-    means = np.zeros(len(columns.values))
-    for j in range(k):
-        first = columns.start[j]
-        length = columns.offset[j + 1] - columns.offset[j]
-        start[j] = cell_of[first]
-        offset[j + 1] = offset[j] + cell_of[first + length - 1] + 1 - start[j]
-        for t in range(length):
-            if not np.isnan(values[np.uint64(first + t)]):
-                at = np.uint64(offset[j] - start[j] + cell_of[np.uint64(first + t)])
-                means[at] += columns.values[np.uint64(columns.offset[j] + t)]
-        for t in range(offset[j + 1] - offset[j]):
-            means[np.uint64(offset[j] + t)] /= max(size[np.uint64(start[j] + t)], 1.0)
-    return Columns(start, offset, means[: offset[k]])
+def _cells(mz: np.ndarray, values: np.ndarray, edges: np.ndarray) -> _Cells:
+    columns = np.empty((5, len(edges) - 1))
+    for cell in range(len(edges) - 1):
+        first = edges[cell]
+        last = edges[cell + 1] - 1
+        size = last + 1.0 - first
+        total = 0.0
+        for channel in range(np.uint64(first), np.uint64(last + 1)):
+            total += values[channel]
+        columns[0, cell] = (first + last) / 2
+        columns[1, cell] = (mz[first] + mz[last]) / 2
+        columns[2, cell] = (mz[last] - mz[first]) * np.sqrt((size + 1) / (12 * max(size - 1, 1.0)))
+        columns[3, cell] = total / size
+        columns[4, cell] = size
+    return _Cells(columns[0], columns[1], columns[2], columns[3], columns[4])
 
 
 @kernel
@@ -232,16 +241,6 @@ def _normal_equations(columns: Columns, y: np.ndarray, weights: np.ndarray) -> t
     return Gram(first, diagonal, near, no_state, no_state, one_epoch, one_epoch, np.empty((0, 4))), products
 
 
-class _Placed(NamedTuple):
-    """The ions as one pixel has them."""
-
-    apex: np.ndarray
-    fwhm: np.ndarray
-    start: np.ndarray  # the channels that each reaches. They never fall, as the solver needs.
-    stop: np.ndarray
-    floor: np.ndarray  # of the noise
-
-
 class AmountFit:
     """The fit of one list of ions in some pixels. An amount is the height that the ion would have at its own width."""
 
@@ -260,6 +259,7 @@ class AmountFit:
         if not settings.zero_baseline:
             self.core = np.searchsorted(mz, ions.mz + np.outer([-_CORE, _CORE], ions.fwhm))
             self.widths = fwhm_at(settings, mz) / channel_spacing(mz)
+            self.edges = np.empty(len(mz) + 1, np.int64)
             usual = np.median(self.widths[:: len(mz) // 1000 + 1])
             self.wander = (usual / self.widths) ** (2 * settings.order) / settings.mu
 
@@ -280,7 +280,8 @@ class AmountFit:
         apex = self.apexes(row)
         fwhm = self.ions.fwhm * self.drift.swell[row]
         start, stop = self._ranges(apex - self.form.left * fwhm, apex + self.form.right * fwhm, self.outer)
-        placed = _Placed(apex, fwhm, start, stop, np.interp(self.ions.mz, pixels.noise_knots, pixels.noise[row]))
+        floor = np.interp(self.ions.mz, pixels.noise_knots, pixels.noise[row])
+        placed = _Placed(apex, fwhm, self.ions.tail, start, stop, floor)
         solver = self._without_baseline if pixels.settings.zero_baseline else self._with_baseline
         heights, residual = solver(pixels.spectra[row], placed, with_residual)
         return heights * self.drift.swell[row], residual
@@ -294,16 +295,15 @@ class AmountFit:
     def _without_baseline(
         self, spectrum: Spectrum, placed: _Placed, with_residual: bool
     ) -> tuple[np.ndarray, Spectrum | None]:
-        present, packed, y = _side_by_side(placed.start, placed.stop, *spectrum)
-        apex, fwhm, start, stop, floor = (column[present] for column in placed)
-        columns = _columns(self.form, self.pixels.mz, start, stop, apex, fwhm, self.ions.tail[present])
-        columns = Columns(packed, columns.offset, columns.values)
-        weights = _weights(columns, y, floor, self.error[present], self.shot, False)
+        present, packed, y = _side_by_side(placed.start, placed.stop, spectrum.channels, spectrum.values)
+        some = _Placed(*(column[present] for column in placed))
+        columns = _columns(self.form, self.pixels.mz, _ON_CHANNELS, some)._replace(start=packed)
+        weights = _weights(columns, y, some.floor, self.error[present], self.shot, False)
         heights = np.zeros(len(placed.apex))
         heights[present] = without_baseline(*_normal_equations(columns, y, weights))
         if not with_residual:
             return heights, None
-        channels = union_of_ranges(start, stop, len(self.pixels.mz)).astype(np.int32)
+        channels = union_of_ranges(some.start, some.stop, len(self.pixels.mz)).astype(np.int32)
         return heights, Spectrum(channels, without_peaks(y, columns, heights[present]).astype(np.float32))
 
     def _ends(self, values: np.ndarray) -> np.ndarray:
@@ -312,10 +312,9 @@ class AmountFit:
         if not isinstance(boundary, str):
             return np.array(boundary)
         if boundary == "free":
-            return np.nan_to_num(values[:1]).repeat(2).astype(float)
+            return np.full(2, values[0], float)
         first, last = np.maximum(_MIN_PIN_CHANNELS, 1.02 * self.widths[[0, -1]]).astype(int)
-        measured = values[~np.isnan(values)]
-        return np.array([np.median(measured[:first]), np.median(measured[-last:])], float)
+        return np.array([np.median(values[:first]), np.median(values[-last:])], float)
 
     def _walk(self, first: np.ndarray, places: np.ndarray) -> Walk:
         settings = self.pixels.settings
@@ -324,27 +323,26 @@ class AmountFit:
         spans = steps.copy()
         if settings.order == 2:
             spans[:-1] = (steps[:-1] + steps[1:]) / 2
-        return Walk(steps, spans * self.wander[first.astype(int)], settings.order, settings.boundary != "free")
+        return Walk(steps, spans * self.wander[first], settings.order, settings.boundary != "free")
 
     def _with_baseline(
         self, spectrum: Spectrum, placed: _Placed, with_residual: bool
     ) -> tuple[np.ndarray, Spectrum | None]:
-        channels, values = spectrum
-        apex, fwhm, start, stop, floor = placed
-        cell_of = np.empty(len(values), np.int32)
-        core = self._ranges(apex - _CORE * fwhm, apex + _CORE * fwhm, self.core)
-        first, places, means, size = _cells(values, self.widths, *core, cell_of)
-        on_channels = _columns(self.form, self.pixels.mz, start, stop, apex, fwhm, self.ions.tail)
-        columns = _on_cells(on_channels, values, cell_of, size)
-        if not size.all():
-            means = np.interp(places, places[size > 0], means[size > 0])
-        weights = _weights(columns, means, floor, self.error, self.shot, True) * size
+        channels, values, measured = spectrum
+        core = self._ranges(placed.apex - _CORE * placed.fwhm, placed.apex + _CORE * placed.fwhm, self.core)
+        edges = self.edges[: _cell_edges(self.widths, *core, self.edges) + 1]
+        cells = _cells(self.pixels.mz, values, edges)
+        on_cells = placed._replace(start=edges.searchsorted(placed.start, "right") - 1, stop=edges.searchsorted(placed.stop))
+        columns = _columns(self.form, cells.mz, cells.spread, on_cells)
+        weights = _weights(columns, cells.mean, placed.floor, self.error, self.shot, True)
+        weights *= cells.size if measured is None else np.add.reduceat(measured, edges[:-1])
 
         low, high = self._ends(values)
-        line = low + places * ((high - low) / (len(values) - 1))
-        scale = max(np.abs(means - line).max(), 1e-300)
-        y = (means - line) / scale
-        walk = self._walk(first, places)
+        line = low + cells.place * ((high - low) / (len(values) - 1))
+        y = cells.mean - line
+        scale = max(largest(y, True), 1e-300)
+        y /= scale
+        walk = self._walk(edges[:-1], cells.place)
         filter = make_filter(walk, weights)
         heights, _, violation = stage_two(filter, y, columns, make_gram(filter, columns))
         if violation > CONVERGED:
@@ -352,5 +350,8 @@ class AmountFit:
         if not with_residual:
             return scale * heights, None
         baseline = line + scale * smooth(walk, weights, without_peaks(y, columns, heights))
-        residual = without_peaks(values - np.interp(channels, places, baseline), on_channels, scale * heights)
+        on_channels = _columns(self.form, self.pixels.mz, _ON_CHANNELS, placed)
+        residual = without_peaks(values - np.interp(channels, cells.place, baseline), on_channels, scale * heights)
+        if measured is not None:
+            residual *= measured
         return scale * heights, Spectrum(channels, residual.astype(np.float32))

@@ -65,7 +65,7 @@ class Reference:
         lags = np.rint(coefficients @ self.design * NODES_PER_WIDTH).astype(int)
         tried = (distances <= _SEARCHED**2) & (np.abs(lags).max(axis=1) <= _FURTHEST)
         lags = lags[tried]
-        reach = max(np.abs(lags).max(), 4 * NODES_PER_WIDTH)
+        reach = max(np.abs(lags).max(), 3 * NODES_PER_WIDTH)
         columns = lags + reach + (2 * reach + 1) * np.arange(len(self.mz))
         entries = np.ones(lags.size), columns.ravel(), np.arange(len(lags) + 1) * len(self.mz)
         votes = csr_array(entries, (len(lags), (2 * reach + 1) * len(self.mz)))
@@ -107,7 +107,7 @@ def search_drift(pixels: Pixels, reference: Reference) -> tuple[np.ndarray, np.n
     windows = windows_of(pixels, centres, reference.fwhm, search.reach + len(_PEAK_FILTER) // 2)
     noise = pixels.noise_at(reference.mz) / np.sqrt(channels_per_node(pixels.mz, reference.mz, reference.fwhm))
     responses = correlate1d(windows, _PEAK_FILTER)[..., len(_PEAK_FILTER) // 2 : -(len(_PEAK_FILTER) // 2)]
-    squares = np.fmax(responses / noise[..., np.newaxis], 0) ** 2
+    squares = np.maximum(responses / noise[..., np.newaxis], 0) ** 2
     # The odds of a peak grow slowly in the end, or the tallest neighbour would capture each anchor.
     odds = 1 + squares**2 / (8 + squares / 3)
     # An anchor is there in half of the pixels. Its odds are measured against all its lags, so chance gains nothing.
@@ -128,7 +128,7 @@ def read_anchors(
     centres = reference.mz + interpolated(pixels.known.knots, pixels.known.offsets, reference.mz)
     swell = np.exp(log_swell)
     windows = windows_of(pixels, centres + shifts * reference.fwhm, reference.fwhm * swell, PROBE_REACH)
-    height, *moments = np.nan_to_num(probe.read(windows) / pixels.noise_at(reference.mz))
+    height, *moments = probe.read(windows) / pixels.noise_at(reference.mz)
     channels = channels_per_node(pixels.mz, reference.mz, reference.fwhm) * swell
     present = height * np.sqrt(channels / probe.floor_gain[0]) > 1
     height = np.where(present, height, 1)
@@ -159,7 +159,7 @@ def regress(readings: Readings, jitter: np.ndarray, design: np.ndarray, spread: 
 
 
 def refine(
-    pixels: Pixels, reference: Reference, coefficients: np.ndarray, turns: int = 2
+    pixels: Pixels, reference: Reference, coefficients: np.ndarray, turns: int
 ) -> tuple[Estimate, Estimate, tuple[Readings, Readings]]:
     """The drift and the log of the swell, from a start within a third of a width, and the readings that gave them."""
     log_swell = np.zeros((len(pixels), 1))
@@ -182,12 +182,12 @@ def without_drift(pixels: Pixels) -> Drift:
     )
 
 
-def measure_drift(pixels: Pixels, reference: Reference) -> Drift:
-    """Of each pixel on its own. One that cannot show its drift has little."""
+def measure_drift(pixels: Pixels, reference: Reference, turns: int = 2) -> Drift:
+    """Of each pixel on its own. One that cannot show its drift has little. A second turn matters only to the swell."""
     if not len(reference.mz) or not len(pixels):
         return without_drift(pixels)
     start, agreed = search_drift(pixels, reference)
-    drift, swell, _ = refine(pixels, reference, start)
+    drift, swell, _ = refine(pixels, reference, start, turns)
     knots = np.union1d(reference.knots, pixels.known.knots)
     offsets = _combined(drift.coefficients, interpolated(reference.knots, reference.basis, knots))
     offsets += interpolated(pixels.known.knots, pixels.known.offsets, knots)

@@ -60,7 +60,7 @@ class Look:
         for row in range(len(sample)):
             amounts, residual = fit.solve(row, with_residual=True)
             assert residual is not None
-            lattice_means(sample.mz, *residual, fit.apexes(row), ions.fwhm * drift.swell[row], windows)
+            lattice_means(sample.mz, residual.channels, residual.values, fit.apexes(row), ions.fwhm * drift.swell[row], windows)
             self.amounts[row] = np.nan_to_num(amounts)
             self.residuals[row] = np.nan_to_num(windows)
         self.scale, self.leans = self._leans()

@@ -1,7 +1,7 @@
 """Spectra as the model of the image takes them: one by one, dense or sparse alike, and each with its noise."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,18 @@ from daskdeconv.settings import Settings
 _BATCH_VALUES = 4_000_000
 _BATCH_PIXELS = 256
 _STRETCHES = 16  # of the axis, each with a level of noise
-_LOOKS = 128  # the values that give one level
+_LOOKS = 64  # the values that give one level
 _PEAKS_BEGIN = 3.0  # times the mean second difference
 _PRECISION = 1e-6  # of the largest value: no noise is taken to be less
 _SPECK = 1e-3  # of the mean point: resampling leaves values of next to nothing beside the real ones
 
 
 class Spectrum(NamedTuple):
-    """The values at some rising channels, and zero at the others. NaN was not measured."""
+    """The values at some rising channels, and zero at the others."""
 
     channels: np.ndarray
     values: np.ndarray
+    measured: np.ndarray | None = None  # for each value, if some are only a line across a gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,29 +53,35 @@ def interpolated(knots: np.ndarray, values: np.ndarray, mz: np.ndarray) -> np.nd
     return Shifts(knots, values).at(np.s_[:], mz)  # type: ignore[arg-type]
 
 
-def _is_usable(values: np.ndarray, channels: int) -> bool:
+def _usable(channels: np.ndarray, values: np.ndarray, length: int, has_baseline: bool) -> Spectrum | None:
     if not len(values) or -MAX_INTENSITY <= values.min() <= values.max() <= MAX_INTENSITY:
-        return True
-    return bool(np.isnan(values).sum() <= MAX_MISSING * channels and not (np.abs(values) > MAX_INTENSITY).any())
+        return Spectrum(channels, values)
+    measured = ~np.isnan(values)
+    if (~measured).sum() > MAX_MISSING * length or (np.abs(values) > MAX_INTENSITY).any():
+        return None
+    if not has_baseline:
+        return Spectrum(channels[measured], values[measured])
+    return Spectrum(channels, _single(np.interp(channels, channels[measured], values[measured])), measured)
 
 
-def _noise_over_baseline(spectra: np.ndarray, stretches: int) -> np.ndarray:
+def _noise_over_baseline(spectra: list[Spectrum], length: int) -> np.ndarray:
     """From second differences, which are cut down where they are a peak's."""
-    looks = min(_LOOKS, spectra.shape[1] - 2)
-    channels = np.linspace(1, spectra.shape[1] - 2, stretches * looks).astype(int).reshape(stretches, looks)
-    middle = spectra[:, channels].astype(np.float64)
-    bends = np.nan_to_num(np.abs(spectra[:, channels - 1] - 2 * middle + spectra[:, channels + 1]))
+    stretches = int(np.clip(length // (4 * _LOOKS), 1, _STRETCHES))
+    channels = np.linspace(1, length - 2, stretches * min(_LOOKS, length - 2)).astype(int).reshape(stretches, -1)
+    triples = np.array([channels - 1, channels, channels + 1])
+    looks = np.array([spectrum.values.take(triples) for spectrum in spectra], float).reshape(-1, *triples.shape)
+    bends = np.abs(looks[:, 0] - 2 * looks[:, 1] + looks[:, 2])
     counts = np.maximum(np.count_nonzero(bends, axis=2, keepdims=True), 1)  # flat stretches are padding
-    level = np.inf
-    for _ in range(4):
+    level = bends.sum(axis=2, keepdims=True) / counts
+    for _ in range(3):
         level = np.minimum(bends, _PEAKS_BEGIN * level).sum(axis=2, keepdims=True) / counts
-    least = _PRECISION * np.fmax.reduce(np.abs(middle), axis=(1, 2), initial=0)
+    least = _PRECISION * np.abs(looks[:, 1]).max(axis=(1, 2))
     return np.maximum(level[..., 0] * np.sqrt(np.pi / 12), least[:, np.newaxis])
 
 
 def _cut_off_level(values: np.ndarray) -> float:
     """The lower quartile of the points stands for the noise that the instrument has cut away."""
-    sizes = np.sort(np.abs(values[:: len(values) // (2 * _LOOKS) + 1]))
+    sizes = np.sort(np.abs(values[:: len(values) // (4 * _LOOKS) + 1]))
     sizes = sizes[sizes.searchsorted(_SPECK * sizes.sum() / max(len(sizes), 1), "right") :]
     return float(sizes[len(sizes) // 4]) if len(sizes) else 0.0
 
@@ -85,37 +92,33 @@ def _single(values: np.ndarray) -> np.ndarray:
         return np.require(values, np.float32, ["C", "W"])
 
 
-def _as_points(block: Rows) -> tuple[list[int], list[Spectrum], np.ndarray]:
-    points = as_point_lists(block)
-    rows = []
-    spectra = []
-    for row, (channels, values) in enumerate(points.lists()):
-        if points.measured[row] and _is_usable(values, points.channels or 0):
-            kept = np.s_[:] if points.is_finite[row] else ~np.isnan(values)
-            rows.append(row)
-            spectra.append(Spectrum(np.require(channels[kept], np.int32, ["C", "W"]), _single(values[kept])))
-    levels = [_cut_off_level(spectrum.values) for spectrum in spectra]
-    return rows, spectra, np.reshape(levels, (-1, 1))
-
-
-def _as_dense(block: Rows) -> tuple[list[int], list[Spectrum], np.ndarray]:
-    dense = _single(block.dense() if isinstance(block, PointLists) else block)
-    channels = np.arange(dense.shape[1], dtype=np.int32)
-    rows = [row for row, values in enumerate(dense) if _is_usable(values, len(channels))]
-    with np.errstate(invalid="ignore", over="ignore"):
-        noise = _noise_over_baseline(dense, int(np.clip(len(channels) // (2 * _LOOKS), 1, _STRETCHES)))
-    return rows, [Spectrum(channels, dense[row]) for row in rows], noise[rows]
+def _spectra_of(block: Rows, length: int, has_baseline: bool) -> dict[int, Spectrum]:
+    if has_baseline:
+        channels = np.arange(length, dtype=np.int32)
+        dense = _single(block.dense() if isinstance(block, PointLists) else block)
+        rows = {row: (channels, values) for row, values in enumerate(dense)}
+    else:
+        points = as_point_lists(block)
+        points = replace(points, position=np.require(points.position, np.int32, ["C", "W"]), value=_single(points.value))
+        rows = {row: each for row, each in enumerate(points.lists()) if points.measured[row]}
+    return {row: spectrum for row, each in rows.items() if (spectrum := _usable(*each, length, has_baseline))}
 
 
 def pixels_of(block: Rows, mz: np.ndarray, settings: Settings, known: Shifts | None = None, first: int = 0) -> Pixels:
     """The usable rows of `block`, which are numbered from `first`. So are those of `known`."""
-    usable, spectra, noise = _as_points(block) if settings.zero_baseline else _as_dense(block)
-    rows = first + np.array(usable, int)
+    usable = _spectra_of(block, len(mz), not settings.zero_baseline)
+    rows = first + np.array(list(usable), int)
+    spectra = list(usable.values())
+    if settings.zero_baseline:
+        noise = np.reshape([_cut_off_level(spectrum.values) for spectrum in spectra], (-1, 1))
+    else:
+        noise = _noise_over_baseline(spectra, len(mz))
     if noise.shape[1] == 1:
         noise = noise.repeat(2, axis=1)
     middles = (np.arange(noise.shape[1]) + 0.5) * len(mz) / noise.shape[1]
     noise = np.maximum(noise * (settings.noise_colour or 1), 1e-40)
     shifts = Shifts(mz[[0, -1]], np.zeros((len(rows), 2))) if known is None else known[rows]
+    mz = np.require(mz, np.float64, ["C", "W"])
     return Pixels(mz, settings, rows, spectra, mz[middles.astype(int)], noise, shifts)
 
 

@@ -16,7 +16,7 @@ from daskdeconv.model.result import PeakList
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings
 
-_ANCHORS = 64
+_ANCHORS = 48
 _STRETCHES = 8  # of the axis, among which the anchors are spread
 _APART = 2.0  # in widths
 _KNOTS = 17
@@ -78,7 +78,7 @@ def _peaks_of(spectrum: Spectrum, mz: np.ndarray, settings: Settings) -> PeakLis
 
 def _from_richest(sample: Pixels) -> Reference:
     """Of the few spectra that stand highest over their noise, the one with the most clear peaks gives the anchors."""
-    tops = [np.sort(np.nan_to_num(each.values))[-_ANCHORS * 4 :].sum(dtype=float) for each in sample.spectra]
+    tops = [np.sort(each.values)[-4 * _ANCHORS :].sum(dtype=float) for each in sample.spectra]
     tried = np.argsort(-np.array(tops) / sample.noise.mean(axis=1), kind="stable")[:_TRIED_PIXELS]
     found = {row: _peaks_of(sample.spectra[row], sample.mz, sample.settings) for row in tried}
     row = max(found, key=lambda row: np.log1p(found[row].snr).sum())

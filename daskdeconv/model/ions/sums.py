@@ -17,7 +17,7 @@ from daskdeconv.settings import Settings, with_changes
 
 CLEAR = 1.5  # times snr: the threshold of a peak that noise practically never makes
 BROAD = 4.5  # times the usual width: a broader peak of the mean is baseline
-_PIECES = 128  # of the axis, in each of which the shift is taken for linear
+_PIECES = 256  # of the axis, in each of which the shift is taken for even
 
 
 class Sums(NamedTuple):
@@ -54,30 +54,36 @@ def for_search(settings: Settings) -> Settings:
 
 
 @kernel
-def _add_moved(
-    channels: np.ndarray, values: np.ndarray, lags: np.ndarray, has_baseline: bool, total: np.ndarray
-) -> None:
-    """Add a spectrum that lies too high by `lags`, in channels, at even steps along the axis."""
-    last = len(total) - 1
-    pace = (len(lags) - 1) / len(total)
+def _add_dense(values: np.ndarray, edges: np.ndarray, lags: np.ndarray, total: np.ndarray) -> None:
+    """Add a spectrum that lies too high by `lags`, in channels. Its outer values stand in for what lies beyond it."""
+    n = len(total)
+    for piece in range(len(lags)):
+        whole = int(np.floor(lags[piece]))
+        share = lags[piece] - whole
+        first = min(max(edges[piece], -whole), edges[piece + 1])
+        stop = max(min(edges[piece + 1], n - 1 - whole), first)
+        for t in range(edges[piece], first):
+            total[t] += values[0]
+        for t in range(stop, edges[piece + 1]):
+            total[t] += values[n - 1]
+        source = values[max(first + whole, 0) :]
+        target = total[first:stop]
+        for t in range(len(target)):
+            target[t] += (1 - share) * source[t] + share * source[t + 1]
+
+
+@kernel
+def _add_points(channels: np.ndarray, values: np.ndarray, lags: np.ndarray, total: np.ndarray) -> None:
+    pace = len(lags) / len(total)
     for point in range(len(channels)):
-        channel = channels[point]
-        piece = np.uint64(channel * pace)
-        lag = lags[piece] + (channel * pace - piece) * (lags[piece + np.uint64(1)] - lags[piece])
-        # A baseline has to be read at each channel, or else it would ripple. Points have to be sent to theirs.
-        at = min(max(channel + lag if has_baseline else channel - lag, 0.0), last - 1e-9)
-        below = np.uint64(at)
-        above = below + np.uint64(1)
-        share = at - below
-        if has_baseline:
-            total[point] += (1 - share) * values[below] + share * values[above]
-        else:
-            total[below] += (1 - share) * values[point]
-            total[above] += share * values[point]
+        at = min(max(channels[point] - lags[int(channels[point] * pace)], 0.0), len(total) - 1.000001)
+        below = int(at)
+        total[below] += (below + 1 - at) * values[point]
+        total[below + 1] += (at - below) * values[point]
 
 
 def _lags(mz: np.ndarray, shifts: Shifts) -> np.ndarray:
-    channels = np.linspace(0, len(mz), _PIECES + 1).astype(int).clip(0, len(mz) - 1)
+    channels = ((np.arange(_PIECES) + 0.5) * len(mz) / _PIECES).astype(int)
     nearby = (channels[:, np.newaxis] + np.arange(-4, 4)).clip(0, len(mz) - 2)
     spacing = np.median(mz[nearby + 1] - mz[nearby], axis=1)
     return np.ascontiguousarray(interpolated(shifts.knots, shifts.offsets, mz[channels]) / spacing)
@@ -87,11 +93,12 @@ def aligned_sum(pixels: Pixels, shifts: Shifts, total: np.ndarray | None = None)
     """The sum of the spectra without their `shifts`, which is added to `total` if there is one."""
     if total is None:
         total = np.zeros(len(pixels.mz))
-    has_baseline = not pixels.settings.zero_baseline
-    for (channels, values), lags in zip(pixels.spectra, _lags(pixels.mz, shifts), strict=True):
-        if has_baseline and (gaps := np.isnan(values)).any():
-            values = np.interp(channels, channels[~gaps], values[~gaps]).astype(np.float32)
-        _add_moved(channels, values, lags, has_baseline, total)
+    edges = np.linspace(0, len(total), _PIECES + 1).astype(int)
+    for spectrum, lags in zip(pixels.spectra, _lags(pixels.mz, shifts), strict=True):
+        if pixels.settings.zero_baseline:
+            _add_points(spectrum.channels, spectrum.values, lags, total)
+        else:
+            _add_dense(spectrum.values, edges, lags, total)
     return total
 
 
@@ -114,7 +121,7 @@ def add_up(
     coefficients = np.zeros(len(reference.basis))
     count = noise = blur = shown = 0.0
     for pixels in in_batches(block, mz, settings, known):
-        drift = measure_drift(pixels, reference)
+        drift = measure_drift(pixels, reference, turns=1)
         shifts = drift.shifts
         aligned_sum(pixels, shifts, intensity)
         _add_clear_peaks(pixels, shifts, peaks, clear_peaks)

@@ -20,7 +20,8 @@ def lattice_means(
     mz: np.ndarray, channels: np.ndarray, values: np.ndarray, centres: np.ndarray, widths: np.ndarray, out: np.ndarray
 ) -> None:
     """Write the mean of a spectrum around each node of each window. A channel reaches halfway to its neighbours."""
-    last = len(mz) - 1
+    one = np.uint64(1)
+    last = np.uint64(len(mz) - 1)
     nodes = out.shape[1]
     for window in range(len(centres)):
         scale = NODES_PER_WIDTH / widths[window]
@@ -28,23 +29,25 @@ def lattice_means(
         point = 0
         span = len(channels)
         while span > 1:
-            point += span // 2 * (mz[channels[point + span // 2]] <= begin)
+            point += span // 2 * (mz[np.uint64(channels[np.uint64(point + span // 2)])] <= begin)
             span -= span // 2
-        for node in range(nodes):
-            out[window, node] = 0.0
-        for t in range(point, len(channels)):
-            channel = channels[t]
-            low = ((mz[channel - 1] + mz[channel]) / 2 - begin) * scale if channel else 0.0
-            high = ((mz[channel] + mz[channel + 1]) / 2 - begin) * scale if channel < last else np.inf
-            if low >= nodes:
+        node = 0
+        total = 0.0
+        for t in range(np.uint64(point), np.uint64(len(channels))):
+            channel = np.uint64(channels[t])
+            low = max(((mz[channel - one] + mz[channel]) / 2 - begin) * scale, 0.0) if channel else 0.0
+            high = ((mz[channel] + mz[channel + one]) / 2 - begin) * scale if channel < last else np.inf
+            while high >= node + 1 and node < nodes:
+                out[window, node] = total + max(node + 1 - low, 0.0) * values[t]
+                total = 0.0
+                node += 1
+                low = max(low, node)
+            if node == nodes:
                 break
-            low = max(low, 0.0)
-            high = min(high, nodes)
-            while low < high:
-                node = int(low)
-                stop = min(node + 1.0, high)
-                out[window, node] += (stop - low) * values[t]
-                low = stop
+            total += max(high - low, 0.0) * values[t]
+        for rest in range(node, nodes):
+            out[window, rest] = total
+            total = 0.0
 
 
 def windows_of(pixels: Pixels, centres: np.ndarray, widths: np.ndarray, reach: int) -> np.ndarray:
@@ -53,7 +56,7 @@ def windows_of(pixels: Pixels, centres: np.ndarray, widths: np.ndarray, reach: i
     centres = np.array(centres, order="C")
     widths = np.array(np.broadcast_to(widths, centres.shape), order="C")
     for row, spectrum in enumerate(pixels.spectra):
-        lattice_means(pixels.mz, *spectrum, centres[row], widths[row], windows[row])
+        lattice_means(pixels.mz, spectrum.channels, spectrum.values, centres[row], widths[row], windows[row])
     return windows
 
 
