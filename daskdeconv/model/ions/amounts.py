@@ -107,7 +107,9 @@ def _columns(form: Form, mz: np.ndarray, spread: np.ndarray, placed: _Placed) ->
             at = (mz[first + t] - apex[j]) * scale + form.apex
             if len(spread):  # Gauss's rule of two points
                 away = spread[first + t] * scale
-                values[own + t] = (_shape_at(table, at - away, tail[j] - 1) + _shape_at(table, at + away, tail[j] - 1)) / 2
+                values[own + t] = (
+                    _shape_at(table, at - away, tail[j] - 1) + _shape_at(table, at + away, tail[j] - 1)
+                ) / 2
             else:
                 values[own + t] = _shape_at(table, at, tail[j] - 1)
     return Columns(start, offset, values)
@@ -332,7 +334,9 @@ class AmountFit:
         core = self._ranges(placed.apex - _CORE * placed.fwhm, placed.apex + _CORE * placed.fwhm, self.core)
         edges = self.edges[: _cell_edges(self.widths, *core, self.edges) + 1]
         cells = _cells(self.pixels.mz, values, edges)
-        on_cells = placed._replace(start=edges.searchsorted(placed.start, "right") - 1, stop=edges.searchsorted(placed.stop))
+        on_cells = placed._replace(
+            start=edges.searchsorted(placed.start, "right") - 1, stop=edges.searchsorted(placed.stop)
+        )
         columns = _columns(self.form, cells.mz, cells.spread, on_cells)
         weights = _weights(columns, cells.mean, placed.floor, self.error, self.shot, True)
         weights *= cells.size if measured is None else np.add.reduceat(measured, edges[:-1])

@@ -13,7 +13,7 @@ _CHANCE = 1e-4  # that noise passes for a second picture
 _NOISE_ERROR = 1.25  # by which the variance of one ion's contrast may be misjudged
 _MOST_FROM_ONE = 25.0  # of a pixel's squared contrast over its variance, so that no spike makes an ion
 _FEWEST_PIXELS = 4
-_LEFT_BY_HEIGHT = 0.15  # the share of a contrast that its ion's height may leave unexplained, and still be its cause
+_LEFT_BY_HEIGHT = 0.1  # the share of a contrast that its ion's height may leave unexplained, and still be its cause
 _CLEARLY_BETTER = 9.0  # in chi-squared
 
 

@@ -10,7 +10,8 @@ from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.shapes import NODES_PER_FWHM
 
 _MOST_PIXELS = 128
-_WORTH = 30  # in pixels: errors of the shape are the same in all, so more than these must not outweigh the prior
+_REPULSION = 1.0  # The pixels say little of a small gap, and one that is taken too small does the more harm.
+_WORTH = 20  # in pixels: errors of the shape are the same in all, so more than these must not outweigh the prior
 
 
 class Window(NamedTuple):
@@ -67,10 +68,12 @@ def fit_group(window: Window, form: Form, start: Ions, prior: FormPrior) -> Ions
         )
 
     def misses(parameters: np.ndarray) -> np.ndarray:
-        curves = curves_of(form, ions_of(parameters), some.mz, some.swell) * roots
+        ions = ions_of(parameters)
+        curves = curves_of(form, ions, some.mz, some.swell) * roots
         left = some.values * roots - np.einsum("kp,kpn->pn", _best_amounts(curves, some.values * roots), curves)
         scatter = np.repeat([1, prior.width_scatter, prior.tail_scatter], len(start.mz))
-        return np.concatenate([left.ravel(), parameters / scatter])
+        closeness = _REPULSION * prior.fwhm / (np.abs(np.diff(ions.mz)) + 0.05 * prior.fwhm)
+        return np.concatenate([left.ravel(), parameters / scatter, closeness])
 
     ions = ions_of(
         least_squares(misses, np.zeros(3 * len(start.mz)), method="lm", xtol=1e-3, ftol=1e-5, max_nfev=100).x

@@ -7,6 +7,7 @@ way in others is two ions. Two ions under one peak that have the same picture ar
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.optimize import least_squares
 
 from daskdeconv.model.ions.amounts import AmountFit
@@ -28,6 +29,8 @@ _ORDINARY_CHANGE = 0.3  # how far the pictures of two ions differ, as a share of
 _LEAST_JITTER = 0.015  # in widths: how far a single ion moves on its own
 _LEAST_SHOT = 0.05
 _LEAST_SCATTER = 0.03
+_SEEN = 2.0  # the weight of all pixels, below which they can say nothing of an ion
+_NEIGHBOURS = 51  # the single ions whose median width is the usual one
 _SHAPE_ERROR = 0.01
 _ISOTOPE_STEP = 1.003
 _VALLEY = 0.95  # of the lower top
@@ -60,7 +63,9 @@ class Look:
         for row in range(len(sample)):
             amounts, residual = fit.solve(row, with_residual=True)
             assert residual is not None
-            lattice_means(sample.mz, residual.channels, residual.values, fit.apexes(row), ions.fwhm * drift.swell[row], windows)
+            lattice_means(
+                sample.mz, residual.channels, residual.values, fit.apexes(row), ions.fwhm * drift.swell[row], windows
+            )
             self.amounts[row] = np.nan_to_num(amounts)
             self.residuals[row] = np.nan_to_num(windows)
         self.scale, self.leans = self._leans()
@@ -137,13 +142,25 @@ def _measured_scale(leans: Contrast, parts: list[np.ndarray], alone: np.ndarray,
     return NoiseScale(floor, shot, max(jitter, _LEAST_JITTER**2))
 
 
-def _form_prior(look: Look, single: np.ndarray) -> tuple[float, float]:
-    """The width of a single ion over the instrument's, and the scatter of its log."""
+def _usual_widths(look: Look, single: np.ndarray) -> tuple[np.ndarray, float]:
+    """The width that a single ion has at each ion's place, and the scatter of its log.
+
+    The instrument's curve was learned from a few strong peaks, of which some are pairs. So it is only a start.
+    """
     ions = look.ions
+    instrument = fwhm_at(look.settings, ions.mz)
     strength = np.where(single, (look.amounts / look.floor).mean(axis=0), 0)
-    strong = np.argsort(-strength)[: min(max(single.sum() // 3, 5), single.sum())]
-    logs = np.r_[0, np.log(ions.fwhm / fwhm_at(look.settings, ions.mz))[strong]]
-    return np.exp(np.median(logs)), max(1.48 * np.median(np.abs(logs - np.median(logs))), _LEAST_SCATTER)
+    strong = np.sort(np.argsort(-strength)[: min(max(single.sum() // 2, 5), single.sum())])
+    if not len(strong):
+        return instrument, _LEAST_SCATTER
+    logs = np.log(ions.fwhm / instrument)[strong]
+    usual = (
+        median_filter(logs, _NEIGHBOURS, mode="reflect")
+        if len(logs) > _NEIGHBOURS
+        else np.full(len(logs), np.median(logs))
+    )
+    scatter = max(1.48 * np.median(np.abs(logs - usual)), _LEAST_SCATTER)
+    return instrument * np.exp(np.interp(ions.mz, ions.mz[strong], usual)), scatter
 
 
 def _is_one_peak(look: Look, pair: Ions) -> bool:
@@ -161,13 +178,14 @@ def _with_shape_error(window: Window) -> Window:
 
 
 def _split(look: Look, ion: int, prior: FormPrior) -> Ions | None:
+    """A peak as two ions, if their pictures differ."""
     window = look.window(np.array([ion]))
     one = look.ions.only(np.array([ion, ion]))
     start = one._replace(mz=one.mz + np.array([-0.25, 0.25]) * prior.fwhm, height=one.height / 2)
     pair = fit_group(_with_shape_error(window), look.form, start, prior)
-    if _CLOSEST < np.ptp(pair.mz) / prior.fwhm < _TOUCHING and judge(look.share(window, pair)).differ[0]:
-        return pair
-    return None
+    if not _CLOSEST < np.ptp(pair.mz) / prior.fwhm < _TOUCHING:
+        return None
+    return pair if judge(look.share(window, pair)).differ[0] else None
 
 
 def _reconsidered(look: Look, first: int, prior: FormPrior, is_placed: bool) -> Ions | None:
@@ -190,11 +208,10 @@ def _revised(look: Look, placed: set[float]) -> Ions | None:
     """The list after one round, or None if it stands. Neighbours of a change wait for the next round."""
     ions = look.ions
     leaning = judge(look.leans)
-    factor, scatter = _form_prior(look, ~leaning.differ)
-    usual = factor * fwhm_at(look.settings, ions.mz)
+    usual, scatter = _usual_widths(look, ~leaning.differ)
     tail_scatter = max(look.settings.tail_scatter or 0, 1e-3)
     touches = np.diff(ions.mz, append=np.inf) < _TOUCHING * usual
-    is_seen = pixel_weights(look.leans).sum(axis=0) > 1
+    is_seen = pixel_weights(look.leans).sum(axis=0) > _SEEN
     cases = [(ion, 2) for ion in np.flatnonzero(touches & (is_seen | np.roll(is_seen, -1)))]
     cases += [(ion, 1) for ion in np.flatnonzero(leaning.differ)]
     replaced = np.zeros(len(ions.mz), bool)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
-from daskdeconv.numerics.point_lists import PointLists, Rows, as_point_lists
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.point_lists import PointLists, Rows, as_point_lists, ranges
 from daskdeconv.numerics.shifts import Shifts
 from daskdeconv.settings import Settings
 
@@ -15,6 +16,7 @@ _BATCH_VALUES = 4_000_000
 _BATCH_PIXELS = 256
 _STRETCHES = 16  # of the axis, each with a level of noise
 _LOOKS = 64  # the values that give one level
+_BOXES_PER_WIDTH = 6
 _PEAKS_BEGIN = 3.0  # times the mean second difference
 _PRECISION = 1e-6  # of the largest value: no noise is taken to be less
 _SPECK = 1e-3  # of the mean point: resampling leaves values of next to nothing beside the real ones
@@ -64,12 +66,20 @@ def _usable(channels: np.ndarray, values: np.ndarray, length: int, has_baseline:
     return Spectrum(channels, _single(np.interp(channels, channels[measured], values[measured])), measured)
 
 
-def _noise_over_baseline(spectra: list[Spectrum], length: int) -> np.ndarray:
-    """From second differences, which are cut down where they are a peak's."""
-    stretches = int(np.clip(length // (4 * _LOOKS), 1, _STRETCHES))
-    channels = np.linspace(1, length - 2, stretches * min(_LOOKS, length - 2)).astype(int).reshape(stretches, -1)
-    triples = np.array([channels - 1, channels, channels + 1])
-    looks = np.array([spectrum.values.take(triples) for spectrum in spectra], float).reshape(-1, *triples.shape)
+def _noise_over_baseline(spectra: list[Spectrum], mz: np.ndarray, settings: Settings) -> np.ndarray:
+    """From second differences, which are cut down where they are a peak's. Under wide peaks they are of boxes."""
+    stretches = int(np.clip(len(mz) // (4 * _LOOKS), 1, _STRETCHES))
+    places = np.linspace(1, len(mz) - 2, stretches * min(_LOOKS, len(mz) - 2)).astype(int)
+    widths = 2 * fwhm_at(settings, mz[places]) / (mz[places + 1] - mz[places - 1])
+    boxes = np.ceil(widths / _BOXES_PER_WIDTH).clip(1, len(mz) // 3).astype(int)
+    starts = (np.minimum(places, len(mz) - 3 * boxes) + np.outer([0, 1, 2], boxes)).ravel()
+    sizes = np.tile(boxes, 3)
+    channels = ranges(starts, starts + sizes)
+    firsts = sizes.cumsum() - sizes
+    sums = [np.add.reduceat(spectrum.values.take(channels), firsts, dtype=float) for spectrum in spectra]
+    looks = (np.reshape(sums, (-1, len(sizes))) / np.sqrt(sizes)).reshape(
+        len(spectra), 3, stretches, len(places) // stretches
+    )
     bends = np.abs(looks[:, 0] - 2 * looks[:, 1] + looks[:, 2])
     counts = np.maximum(np.count_nonzero(bends, axis=2, keepdims=True), 1)  # flat stretches are padding
     level = bends.sum(axis=2, keepdims=True) / counts
@@ -99,7 +109,9 @@ def _spectra_of(block: Rows, length: int, has_baseline: bool) -> dict[int, Spect
         rows = {row: (channels, values) for row, values in enumerate(dense)}
     else:
         points = as_point_lists(block)
-        points = replace(points, position=np.require(points.position, np.int32, ["C", "W"]), value=_single(points.value))
+        points = replace(
+            points, position=np.require(points.position, np.int32, ["C", "W"]), value=_single(points.value)
+        )
         rows = {row: each for row, each in enumerate(points.lists()) if points.measured[row]}
     return {row: spectrum for row, each in rows.items() if (spectrum := _usable(*each, length, has_baseline))}
 
@@ -112,7 +124,7 @@ def pixels_of(block: Rows, mz: np.ndarray, settings: Settings, known: Shifts | N
     if settings.zero_baseline:
         noise = np.reshape([_cut_off_level(spectrum.values) for spectrum in spectra], (-1, 1))
     else:
-        noise = _noise_over_baseline(spectra, len(mz))
+        noise = _noise_over_baseline(spectra, mz, settings)
     if noise.shape[1] == 1:
         noise = noise.repeat(2, axis=1)
     middles = (np.arange(noise.shape[1]) + 0.5) * len(mz) / noise.shape[1]
