@@ -10,6 +10,7 @@ from glob import has_magic
 from itertools import takewhile
 from pathlib import Path
 
+from daskdeconv.io.fs.listing import details_of, files_below, missing_if_unlisted, names_in
 from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import RETRY_SECONDS, retry
 from daskdeconv.io.fs.write_whole import sync_file, sync_folder
@@ -54,7 +55,8 @@ class Objects:
         """The object, or None if there is none."""
         self.location.fs.invalidate_cache()  # an old listing would deny what another process has written since
         try:
-            return retry(lambda: self.location.fs.cat_file(self._path(key)), self.retry_seconds)
+            with missing_if_unlisted(self.location / key):
+                return retry(lambda: self.location.fs.cat_file(self._path(key)), self.retry_seconds)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
@@ -74,18 +76,12 @@ class Objects:
 
     def names(self, folder: str = "") -> list[str]:
         """What a folder holds directly. A file holds its own name."""
-        self.location.fs.invalidate_cache()
-        try:
-            paths = retry(lambda: self.location.fs.ls(self._path(folder), detail=False), self.retry_seconds)
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-        return sorted(name for path in paths if (name := posixpath.basename(path)))
+        return retry(lambda: names_in(self.location.at(self._path(folder))), self.retry_seconds)
 
     def size(self, key: str) -> int | None:
         """The bytes in an object, or None if there is none. A server that does not tell gives -1."""
-        self.location.fs.invalidate_cache()
         try:
-            size = retry(lambda: self.location.fs.info(self._path(key)), self.retry_seconds).get("size")
+            size = retry(lambda: details_of(self.location / key), self.retry_seconds).get("size")
         except (FileNotFoundError, NotADirectoryError):
             return None
         return -1 if size is None else size
@@ -94,10 +90,9 @@ class Objects:
         """The bytes in every object, by its key. Empty where listing is impossible or not allowed."""
         if "http" in self.location.fs.protocol:  # whose listings are only the links of a page
             return {}
-        self.location.fs.invalidate_cache()
         root = self.location.path.rstrip("/")
         try:
-            listing = retry(lambda: self.location.fs.find(root, detail=True), self.retry_seconds)
+            listing = retry(lambda: files_below(self.location), self.retry_seconds)
         except (PermissionError, NotImplementedError):
             return {}
         return {path.removeprefix(root).lstrip("/"): details.get("size", -1) for path, details in listing.items()}
@@ -115,12 +110,12 @@ class Objects:
             fs.rm(path, recursive=True)
             return
         if has_magic(path):  # which `rm` would take for a pattern
-            for found in fs.find(path):
+            for found in files_below(self.location.at(path)):
                 fs.rm_file(found)
-        elif paths := fs.find(path):
+        elif paths := list(files_below(self.location.at(path))):
             fs.rm(paths)
-        fs.invalidate_cache()
-        if left := fs.find(path):  # S3 answers a denied bulk delete with 200, and s3fs drops the errors in the answer
+        # S3 answers a denied bulk delete with 200, and s3fs drops the errors in the answer.
+        if left := list(files_below(self.location.at(path))):
             raise PermissionError(f"{self.location.at(left[0])} is still there after it was deleted")
         if not fs.async_impl:
             for folder in sorted(fs.find(path, withdirs=True), reverse=True):
