@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from daskdeconv import steps
     from daskdeconv.cube.compounds import deisotope
     from daskdeconv.cube.deconvolution import deconvolve, estimate
-    from daskdeconv.cube.ions import ion_images
+    from daskdeconv.cube.profiles import ion_images
     from daskdeconv.cube.smoothing import select_smoothing, whittaker
     from daskdeconv.cube.table import peak_table
     from daskdeconv.errors import InputError, RunError
@@ -61,7 +61,7 @@ _HOMES = {
     "deisotope": "cube.compounds",
     "estimate": "cube.deconvolution",
     "export": "exports.exporting",
-    "ion_images": "cube.ions",
+    "ion_images": "cube.profiles",
     "match_targets": "results.targets",
     "open_cube": "io.sources",
     "peak_table": "cube.table",

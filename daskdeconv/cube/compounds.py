@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Integral
@@ -11,15 +12,17 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_images, images_in, with_group_coords
+from daskdeconv.cube.block import Block
+from daskdeconv.cube.ions import FEATURE, checked_images, images_in, with_group_coords
 from daskdeconv.cube.mapping import Group, Output, PixelMap, map_pixels
-from daskdeconv.cube.sampling import Convert, sample_pixels
+from daskdeconv.cube.sampling import sample_pixels
 from daskdeconv.errors import InputError
 from daskdeconv.model.compounds.amounts import fit_amounts, pattern_matrix
 from daskdeconv.model.compounds.calibration import calibrated
-from daskdeconv.model.compounds.envelopes import NO_CHARGE, Envelope, find_envelopes
+from daskdeconv.model.compounds.envelopes import NO_CHARGE, Envelope, doubts, find_envelopes
 from daskdeconv.model.compounds.patterns import repeating_unit
 from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.point_lists import as_dense
 from daskdeconv.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -27,7 +30,7 @@ logger = logging.getLogger(__name__)
 AMOUNT = "amount"
 COMPOUND = "compound"  # the dimension, wherever features and compounds are side by side
 HIGHEST_CHARGE = 50
-_SAMPLE_SHARE = 1 / 16  # a run fits the heights of these pixels twice
+_SAMPLE_SHARE = 1 / 16
 _SAMPLE_LIMITS = (128, 1024)
 
 
@@ -37,10 +40,10 @@ def check_options(kind: str, max_charge: int) -> None:
         raise InputError(f"max_charge cannot be {max_charge!r:.80}. Give a whole number from 1 to {HIGHEST_CHARGE}.")
 
 
-def sample_heights(pixels: xr.DataArray, to_heights: Convert = np.array, *, takes_points: bool = False) -> np.ndarray:
-    """The heights that compounds are learned from. The pixels are the same for spectra as for their ion images."""
+def sample_heights(pixels: xr.DataArray) -> np.ndarray:
+    """The heights that compounds are learned from."""
     wanted = np.clip(math.prod(pixels.shape[:-1]) * _SAMPLE_SHARE, *_SAMPLE_LIMITS)
-    return sample_pixels(pixels, int(wanted), to_heights, takes_points=takes_points).rows
+    return sample_pixels(pixels, int(wanted)).rows
 
 
 def learn_envelopes(
@@ -58,20 +61,23 @@ def learn_envelopes(
     return envelopes
 
 
-def _amounts(patterns: sparse.csr_array, heights: np.ndarray) -> dict[str, np.ndarray]:
+def _amounts(patterns: sparse.csr_array, block: Block) -> dict[str, np.ndarray]:
+    heights = as_dense(block.spectra)
     if not patterns.shape[0]:
         return {AMOUNT: np.empty((len(heights), 0), np.float32)}
     return {AMOUNT: fit_amounts(heights, patterns)}
 
 
-def amounts_map(envelopes: Sequence[Envelope], features: int, kind: str) -> PixelMap:
+def amounts_map(envelopes: Sequence[Envelope], features: np.ndarray, kind: str) -> PixelMap:
     """The fit of the compounds' amounts, as a function of the heights of pixels."""
     mz = np.array([each.mz for each in envelopes], float)
     group = Group("compounds", FEATURE, {"mz": mz, "charge": np.array([each.charge for each in envelopes], np.int8)})
     attrs = {"long_name": "summed height of all isotopes", "kind": kind}
+    for doubt in doubts(envelopes, features):
+        warnings.warn(doubt, stacklevel=3)
     outputs = {AMOUNT: Output("float32", COMPOUND, attrs=attrs, group=group)}
-    function = partial(_amounts, pattern_matrix(envelopes, features))
-    return PixelMap(function, outputs, {COMPOUND: range(len(mz))}, takes=HEIGHT, takes_points=True)
+    function = partial(_amounts, pattern_matrix(envelopes, len(features)))
+    return PixelMap(function, outputs, {COMPOUND: range(len(mz))})
 
 
 def deisotope(images: xr.DataArray, *, kind: str, max_charge: int = 1) -> xr.DataArray:
@@ -121,7 +127,7 @@ def deisotope(images: xr.DataArray, *, kind: str, max_charge: int = 1) -> xr.Dat
     if not len(mz):
         return pixels.rename(AMOUNT).assign_coords(mz=(FEATURE, mz), charge=(FEATURE, np.empty(0, np.int8)))
     envelopes = learn_envelopes(sample_heights(pixels), mz, settings_in(images.attrs), kind, max_charge)
-    fit = amounts_map(envelopes, len(mz), kind)
+    fit = amounts_map(envelopes, mz, kind)
     return images_in(with_group_coords(map_pixels(pixels, fit), fit), AMOUNT)
 
 

@@ -1,5 +1,6 @@
 """The joint fit, mapped over a cube."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -7,39 +8,47 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from daskdeconv.cube.block import Block
 from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.mapping import GATHERED, PixelMap, map_pixels
-from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, as_outputs
+from daskdeconv.cube.mapping import SUMS, PixelMap, map_pixels
+from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, TIC, as_outputs
 from daskdeconv.cube.points import fit_rows, is_centroided
 from daskdeconv.cube.sampling import sample_for_settings
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_spectra, most_peaks
 from daskdeconv.model.instrument.estimation import resolve_settings
-from daskdeconv.model.ions.survey import survey_of_fits
+from daskdeconv.model.result import Fits
+from daskdeconv.numerics.point_lists import Rows
+from daskdeconv.numerics.sums import Sums
 from daskdeconv.settings import Settings, with_changes
 from daskdeconv.version import __version__
 
+Survey = Callable[[Rows, Fits], Sums]
 
-def _fit(mz: np.ndarray, settings: Settings, table_length: int, surveyed: bool, spectra: Any) -> dict[str, Any]:
+
+def _outputs(mz: np.ndarray, settings: Settings, length: int, survey: Survey | None, spectra: Rows) -> dict[str, Any]:
     fits = fit_spectra(spectra, mz, settings)
-    outputs = as_outputs(fits, mz, settings, table_length)
-    if surveyed:
-        outputs[GATHERED] = survey_of_fits(spectra, fits, mz, settings).as_row()
-    return outputs
+    return as_outputs(fits, mz, settings, length) | {SUMS: survey(spectra, fits) if survey else {}}
 
 
-def deconvolution_map(mz: np.ndarray, settings: Settings, *, cubes: bool = True, surveyed: bool = False) -> PixelMap:
-    """The fit with resolved settings, as a function of pixels. If `surveyed`, it gathers the `Survey` of dense ones."""
+def _fit(mz: np.ndarray, settings: Settings, length: int, survey: Survey | None, block: Block) -> dict[str, Any]:
+    return {**fit_rows(partial(_outputs, mz, settings, length, survey), block.spectra), "tic": block.tic}
+
+
+def deconvolution_map(
+    mz: np.ndarray, settings: Settings, *, cubes: bool = True, survey: Survey | None = None
+) -> PixelMap:
+    """The fit with resolved settings, as a function of pixels. `survey` gives the sums of spectra and their fits."""
     attrs = {"daskdeconv_version": __version__, "settings": settings.model_dump_json()}
     outputs = DIAGNOSTICS | TABLE
     if cubes:
         baseline = replace(BASELINE, compression="sparse") if settings.zero_baseline else BASELINE
         outputs = PEAK_CUBES | {"baseline": baseline} | DIAGNOSTICS | TABLE_BESIDE_CUBES
     length = most_peaks(mz, settings)
-    function = partial(fit_rows, partial(_fit, mz, settings, length, surveyed))
+    function = partial(_fit, mz, settings, length, survey)
     axes: dict[str, Any] = {"mz": mz, PEAK: range(length)}
-    return PixelMap(function, outputs, axes, attrs, takes_points=bool(settings.zero_baseline))
+    return PixelMap(function, outputs | TIC, axes, attrs, takes_points=bool(settings.zero_baseline))
 
 
 def has_peaks(result: xr.Dataset) -> bool:
@@ -117,8 +126,8 @@ def deconvolve(
     xarray.Dataset
         Per channel, with a rising ``mz`` as the last dimension: ``baseline``, and at each peak's nearest channel its
         height in ``peaks``, with ``peak_offset``, ``peak_snr``, ``peak_fwhm``, ``peak_tail``, ``peak_mz_error`` and
-        ``peak_area_error``. Per pixel: ``status``, ``n_peaks``, ``noise``, ``residual_rms``, ``kkt_residual`` and
-        ``misfit``.
+        ``peak_area_error``. Per pixel: ``status``, ``n_peaks``, ``noise``, ``residual_rms``, ``kkt_residual``,
+        ``misfit`` and ``tic``.
 
     Examples
     --------

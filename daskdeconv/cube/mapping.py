@@ -1,23 +1,27 @@
 """Functions of pixels, and their lazy application to a cube."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
 
 import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskdeconv.cube.block import Block
 from daskdeconv.errors import InputError
 from daskdeconv.numerics.entries import Entries
+from daskdeconv.numerics.point_lists import Rows
+from daskdeconv.numerics.sums import Sums, add_sums
 from daskdeconv.numerics.tiling import block_shape
 
 BLOCK_BYTES = 32 * 2**20
-SPECTRA = "spectra"  # a key beside the outputs, for the spectra as they were fitted, if the function changed them
-SUMMARISED = "summarised"  # another, for what the summary shows of them, if they are on no axis
-GATHERED = "gathered"  # and one for a row of sums, which a run adds up over its blocks
+SUMS = "sums"  # a key beside the outputs, for what is added up over all blocks
+SPECTRA = "spectra"  # another, for what the summary shows of the spectra
+
+Learned = dict[str, Any]  # numpy arrays, and what JSON can hold
 
 
 @dataclass(frozen=True)
@@ -41,26 +45,53 @@ class Output:
     compression: Literal["smooth", "sparse", "padded"] = "smooth"  # what the rows are like: see `StoredArray`
     stored_only: bool = False  # a lazy result leaves it out
     written_last: bool = False  # so that a pixel which has this value has all the others
+    gives_way: bool = False  # to a coordinate of the cube that has its name
+
+
+class Findings(NamedTuple):
+    """What the sums over all pixels show."""
+
+    notes: tuple[str, ...] = ()  # which a run says at its end
+    warnings: tuple[str, ...] = ()
+    attrs: Mapping[str, Any] = {}  # of the outputs' groups in a store
+
+
+def no_findings(sums: Sums) -> Findings:
+    return Findings()
 
 
 @dataclass(frozen=True)
 class PixelMap:
     """A function that treats each pixel on its own, with a description of what it returns.
 
-    `function` takes spectra as (pixels, channels), in which an unmeasured pixel is all NaN, and leaves them
-    unchanged. For each name in `outputs` it returns an array or `Entries`, with a row per pixel. It can be pickled.
+    `function` leaves its block unchanged. For each name in `outputs` it returns an array or `Entries`, with a row per
+    pixel, and under `SUMS` whatever is to be added up. It can be pickled.
     """
 
-    function: Callable[[Any], Mapping[str, Any]]
+    function: Callable[[Block], Mapping[str, Any]]
     outputs: Mapping[str, Output]
     axes: Mapping[str, np.ndarray | range]  # the coordinate of each trailing dimension, or a range if it has none
     attrs: Mapping[str, Any] = field(default_factory=dict)  # values that JSON can hold
-    takes: str = SPECTRA  # in a pipeline, the name of an earlier output that it takes in place of the spectra
     takes_points: bool = False  # the spectra may also come as `PointLists`
+    prepare: Callable[[Rows], Block] = Block.of  # the steps before it
+    findings: Callable[[Sums], Findings] = no_findings
+
+    def __call__(self, rows: Rows) -> dict[str, Any]:
+        """From spectra as they were read, of which a dense one that was not measured is all NaN."""
+        block = self.prepare(rows)
+        results = {SPECTRA: block.spectra, **self.function(block)}
+        return results | {SUMS: add_sums(block.sums, results.get(SUMS, {}))}
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
         return {dim: axis for dim, axis in self.axes.items() if not isinstance(axis, range)}
+
+    def without(self, names: Collection[Hashable]) -> Self:
+        return replace(self, outputs={name: output for name, output in self.outputs.items() if name not in names})
+
+    def beside(self, cube: xr.DataArray) -> Self:
+        """Without the outputs that give way to a coordinate of the cube."""
+        return self.without([name for name, output in self.outputs.items() if output.gives_way and name in cube.coords])
 
 
 def with_whole_spectra(cube: xr.DataArray) -> da.Array:
@@ -77,7 +108,7 @@ def with_whole_spectra(cube: xr.DataArray) -> da.Array:
 
 
 def _apply(block: np.ndarray, pixel_map: PixelMap) -> tuple[tuple[int, ...], dict[str, Any]]:
-    results = pixel_map.function(block.reshape(math.prod(block.shape[:-1]), block.shape[-1]))
+    results = pixel_map(block.reshape(math.prod(block.shape[:-1]), block.shape[-1]))
     return block.shape[:-1], {name: results[name] for name in pixel_map.outputs}
 
 
@@ -100,6 +131,7 @@ def pixel_coords(cube: xr.DataArray, pixel_map: PixelMap) -> dict[Hashable, Any]
 def map_pixels(cube: xr.DataArray, pixel_map: PixelMap) -> xr.Dataset:
     """Apply `pixel_map` lazily to a checked cube. Each block passes through it once, for all outputs."""
     pixel_dims = cube.dims[:-1]
+    pixel_map = pixel_map.beside(cube)
     coords = pixel_coords(cube, pixel_map)
     spectra = with_whole_spectra(cube)
     shared = dask.delayed(pixel_map, traverse=False)  # one graph node, however many blocks use it

@@ -43,6 +43,7 @@ PEAK_CUBES = {
     "peak_area_error": _cube("standard error of the area"),
 }
 BASELINE = Output("float32", attrs={"long_name": "baseline"})
+TIC = {"tic": replace(_per_pixel("total ion count, before any step"), gives_way=True)}
 DIAGNOSTICS = {
     "status": Output(
         "uint8", None, Status.PENDING.value, {"long_name": "outcome of the fit", **_FLAGS}, written_last=True

@@ -11,13 +11,12 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskdeconv.cube.mapping import with_whole_spectra
 from daskdeconv.numerics.entries import Entries
 from daskdeconv.numerics.point_lists import POINT_READER, PointLists, Rows
+from daskdeconv.numerics.sums import add_sums
 
 POINTS_PER_TASK = 2**20
 _FEWEST_TASKS = 4
-_ADDED_AT_ONCE = 2  # which keeps the fewest terms waiting in memory
 
 
 class PointReader(Protocol):
@@ -75,10 +74,6 @@ def _call(function: Callable[[Rows], Any], read: Callable[[Any], PointLists], ax
     return function(read(axis))
 
 
-def _call_on_block(function: Callable[[Rows], Any], block: np.ndarray) -> Any:
-    return function(block.reshape(-1, block.shape[-1]))
-
-
 def map_points(reader: PointReader, pixels: np.ndarray, function: Callable[[Rows], Any]) -> list[Delayed]:
     """`function` of the pixels at some flat indices, a bounded part at a time."""
     tasks = max(_FEWEST_TASKS, math.ceil(len(pixels) * reader.typical_points / POINTS_PER_TASK))
@@ -94,23 +89,6 @@ def compute_parts(parts: Sequence[Delayed]) -> tuple[Any, ...]:
         return dask.compute(*parts)
 
 
-def _total(*terms: Any) -> Any:
-    return sum(terms[1:], terms[0])
-
-
-def sum_over_pixels(cube: xr.DataArray, function: Callable[[Rows], Any], reader: PointReader | None) -> Any:
-    """The sum of `function` over the blocks of a checked cube, in an order that depends only on the cube."""
-    if reader:
-        terms = map_points(reader, np.arange(math.prod(cube.shape[:-1])), function)
-    else:
-        shared = dask.delayed(function, traverse=False)
-        terms = [dask.delayed(_call_on_block)(shared, block) for block in with_whole_spectra(cube).to_delayed().flat]
-    while len(terms) > 1:
-        groups = (terms[first : first + _ADDED_AT_ONCE] for first in range(0, len(terms), _ADDED_AT_ONCE))
-        terms = [dask.delayed(_total)(*group) for group in groups]
-    return compute_parts(terms)[0]
-
-
 def fit_rows(fit: Callable[[Any], Mapping[str, Any]], spectra: Rows) -> Mapping[str, Any]:
     """The outputs of a fit that takes dense spectra or points."""
     if isinstance(spectra, np.ndarray):
@@ -123,6 +101,8 @@ def fit_rows(fit: Callable[[Any], Mapping[str, Any]], spectra: Rows) -> Mapping[
 
 
 def _interleaved(rows: Sequence[np.ndarray], parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], Mapping):
+        return add_sums(*parts)
     order = np.argsort(np.concatenate(rows))
     if not isinstance(parts[0], Entries):
         return np.concatenate(parts)[order]

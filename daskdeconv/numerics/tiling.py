@@ -36,6 +36,11 @@ class BlockGrid:
         return flat_indices(self.region(block), self.shape)
 
 
+def pixel_region(pixel: int, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The box of the one pixel at a flat index."""
+    return tuple(slice(at, at + 1) for at in map(int, np.unravel_index(pixel, shape)))
+
+
 def flat_indices(region: tuple[slice, ...], shape: tuple[int, ...]) -> np.ndarray:
     """Of the pixels in a box, in C order."""
     flat = np.zeros((), np.int64)

@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
+from daskdeconv.cube.chain import Change
 from daskdeconv.cube.ions import checked_positions
+from daskdeconv.cube.mapping import Learned
+from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing.alignment import Aligner, find_references, seen_at
 from daskdeconv.model.shapes import fwhm_at, render_peaks
 from daskdeconv.numerics.axis import checked_axis
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.numerics.resampling import resample, resampling_matrix
-from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
+from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Knots, Positive, Settings
 
 _MOST_CHANNELS = 10_000_000
@@ -166,7 +169,7 @@ class Align(Step):
     ) -> None:
         super().__init__(mz=mz, max_shift=max_shift, fwhm=fwhm, **unknown)
 
-    def _learn(self, spectra: StepInput) -> Learned:
+    def _learn(self, spectra: PreparedSpectra) -> Learned:
         mz, settings = spectra.mz, spectra.estimate(Settings(fwhm=self.fwhm))
         width = partial(fwhm_at, settings)
         if self.mz is None:

@@ -6,30 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from daskdeconv.cube.centroids import centroid_heights_map, given_peaks_map
+from daskdeconv.cube.chain import Change
 from daskdeconv.cube.ions import checked_positions
-from daskdeconv.cube.mapping import PixelMap
-from daskdeconv.cube.points import point_reader
+from daskdeconv.cube.mapping import Learned
+from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.errors import InputError
 from daskdeconv.model.centroids.alignment import CentroidAligner, centroid_references
-from daskdeconv.model.centroids.features import choose_features, histogram
 from daskdeconv.model.centroids.tolerance import Tolerance, closest_neighbours, learn_tolerance
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.pipeline.axis_steps import Align, Crop
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Normalize, Transform, divided_points
 from daskdeconv.pipeline.masking import Mask
-from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
+from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Settings
 
 _USUAL_WIDTH = 20e-6  # relative to the m/z. Centroids that hardly scatter may still be off by a peak's width.
 
 
-def _tolerance(spectra: StepInput) -> Tolerance:
+def _tolerance(spectra: PreparedSpectra) -> Tolerance:
     return learn_tolerance(spectra.sample_points(), spectra.mz[0], spectra.mz[-1])
 
 
-def _widths(spectra: StepInput, mz: np.ndarray) -> np.ndarray:
+def _widths(spectra: PreparedSpectra, mz: np.ndarray) -> np.ndarray:
     """What stands for the width of the peaks that were picked."""
     usual = min(closest_neighbours(spectra.sample_points()) / 2, _USUAL_WIDTH)
     return np.maximum(_tolerance(spectra).at(mz), usual * mz)
@@ -51,7 +50,7 @@ class _Crop(Crop):
 
 
 class _Normalize(Normalize):
-    def _learn(self, spectra: StepInput) -> Learned:
+    def _learn(self, spectra: PreparedSpectra) -> Learned:
         if self.mz is None:
             return {}
         apex = checked_positions(self.mz, spectra.mz)
@@ -77,7 +76,7 @@ class _Normalize(Normalize):
 
 
 class _Align(Align):
-    def _learn(self, spectra: StepInput) -> Learned:
+    def _learn(self, spectra: PreparedSpectra) -> Learned:
         sample = spectra.sample_points()
         if self.mz is None:
             references = centroid_references(sample, _tolerance(spectra), spectra.mz[0], spectra.mz[-1])
@@ -106,41 +105,14 @@ class _Align(Align):
         )
 
 
-class _TakePeaks(Deconvolve):
-    def _learn(self, spectra: StepInput) -> Learned:
-        reader = point_reader(spectra.source)
-        most = reader.most_points if reader else spectra.source.sizes["mz"]
-        return {"tolerance": _tolerance(spectra), "most_peaks": most}
-
-    def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
-        return given_peaks_map(Tolerance(*learned["tolerance"]), mz[0], mz[-1], learned["most_peaks"])
-
-
-class _IonImages(IonImages):
-    def _learn(self, spectra: StepInput) -> Learned:
-        tolerance = _tolerance(spectra)
-        if self.mz is not None:
-            # The range ends at the outermost centroid, which the true m/z of its ion may pass.
-            ends = spectra.mz[[0, -1]]
-            features = checked_positions(self.mz, ends + tolerance.at(ends) * [-1, 1])
-        else:
-            spectra.note("Finding the features. This reads the whole source once.")
-            count = partial(histogram, tolerance=tolerance, low=spectra.mz[0], high=spectra.mz[-1])
-            features = choose_features(spectra.sum_over_points(count))
-        return {"tolerance": tolerance, "mz": features.tolist()}
-
-    def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
-        return centroid_heights_map(np.array(learned["mz"], float), Tolerance(*learned["tolerance"]), mz[0], mz[-1])
-
-
 _VARIANTS: dict[type[Step], type[Step]] = {
     Crop: _Crop,
     Mask: Mask,
     Transform: Transform,
     Normalize: _Normalize,
     Align: _Align,
-    Deconvolve: _TakePeaks,
-    IonImages: _IonImages,
+    Deconvolve: Deconvolve,
+    IonImages: IonImages,
     Deisotope: Deisotope,
 }
 

@@ -68,6 +68,11 @@ def to_toml(steps: Iterable[Step]) -> str:
     return f"version = {FORMAT_VERSION}\n{''.join(tables)}"
 
 
+def provenance(steps: Iterable[Step]) -> dict[str, str]:
+    """The attribute of a result that says which steps made it."""
+    return {"pipeline": to_toml(steps)} if (steps := list(steps)) else {}
+
+
 def _entries(table: dict[str, Any]) -> str:
     """The body of a step's table. The library would inline short steps, and so lay out each file differently."""
     return tomli_w.dumps({"steps": table}).removeprefix("[steps]\n")
@@ -92,7 +97,11 @@ def from_toml(text: str) -> list[Step]:
     tables = document.get("steps")
     if not isinstance(tables, list) or not tables or not all(isinstance(table, dict) for table in tables):
         raise InputError(f"There is no list of steps. {_LAYOUT}")
-    return [_step(number, table) for number, table in enumerate(tables, 1)]
+    return from_tables(tables)
+
+
+def from_tables(tables: Iterable[dict[str, Any]]) -> list[Step]:
+    return [_step(number, dict(table)) for number, table in enumerate(tables, 1)]
 
 
 def _check_keys(text: str) -> None:

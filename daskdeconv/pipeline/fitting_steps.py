@@ -1,31 +1,14 @@
 """The steps that end a pipeline, since what they make is no longer a spectrum."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Never, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.compounds import (
-    HIGHEST_CHARGE,
-    amounts_map,
-    check_options,
-    learn_envelopes,
-    sample_heights,
-    settings_in,
-)
-from daskdeconv.cube.deconvolution import deconvolution_map
-from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_positions, find_features, heights_map, survey_rows
-from daskdeconv.cube.mapping import PixelMap
+from daskdeconv.cube.compounds import HIGHEST_CHARGE, check_options
 from daskdeconv.keywords import SettingsKeywords, takes_settings
-from daskdeconv.model.compounds.envelopes import Envelope
-from daskdeconv.model.ions.features import choose_features
-from daskdeconv.model.ions.survey import Survey
-from daskdeconv.numerics.point_lists import Rows
-from daskdeconv.pipeline.step import Chain, Learned, Step, StepInput
+from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Settings, with_changes
 
 
@@ -72,23 +55,19 @@ class Deconvolve(Fitting):
     def _options(self) -> dict[str, Any]:
         return {name: value for name, value in super()._options().items() if name != "cubes" or not self.cubes}
 
-    def _learn(self, spectra: StepInput) -> Learned:
-        return {"settings": spectra.estimate(self.settings).model_dump(mode="json")}
-
-    def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
-        return deconvolution_map(mz, Settings(**learned["settings"]), cubes=self.cubes)
-
 
 @takes_settings
 class IonImages(Fitting):
     """Fit the heights of one list of features in every pixel, as `daskdeconv.ion_images` does.
 
-    After `Deconvolve` it fits the same spectra with the same settings, and takes only `mz`.
+    After `Deconvolve` it fits the same spectra with the same settings, and takes none of its own.
 
     Parameters
     ----------
     mz
         The m/z of the features. By default they are found, by reading the whole source.
+    follow_drift
+        False holds every ion at one m/z and one width in all pixels.
     settings
         What is already known. The keywords below take precedence, and the rest is estimated.
     **options
@@ -101,27 +80,27 @@ class IonImages(Fitting):
 
     _keyword = "ion_images"
     mz: tuple[float, ...] | None = Field(default=None, min_length=1, description="A list of the m/z of the features.")
+    follow_drift: bool = Field(default=True, description="Whether each pixel's drift is followed: true or false.")
 
     def __init__(
-        self, mz: ArrayLike | None = None, *, settings: Settings | None = None, **options: Unpack[SettingsKeywords]
+        self,
+        mz: ArrayLike | None = None,
+        *,
+        follow_drift: bool = True,
+        settings: Settings | None = None,
+        **options: Unpack[SettingsKeywords],
     ) -> None:
-        super().__init__(settings, options, mz=mz)
+        super().__init__(settings, options, mz=mz, follow_drift=follow_drift)
 
     @property
     def _has_settings(self) -> bool:
         return self.settings.model_dump() != Settings().model_dump()
 
     def _options(self) -> dict[str, Any]:
-        return {name: value for name, value in super()._options().items() if self._has_settings or name == "mz"}
-
-    def _learn(self, spectra: StepInput) -> Learned:
-        given = None if self.mz is None else checked_positions(self.mz, spectra.mz)
-        settings = spectra.fit_settings or spectra.estimate(self.settings)
-        features = _find_features(spectra, settings) if given is None else given
-        return {"settings": settings.model_dump(mode="json"), "mz": features.tolist()}
-
-    def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
-        return heights_map(mz, Settings(**learned["settings"]), np.array(learned["mz"], float))
+        options = super()._options()
+        if self.follow_drift:
+            del options["follow_drift"]
+        return {name: value for name, value in options.items() if self._has_settings or name in ("mz", "follow_drift")}
 
 
 class Deisotope(Step):
@@ -148,36 +127,3 @@ class Deisotope(Step):
     def __init__(self, kind: str | None = None, *, max_charge: int = 1, **unknown: Never) -> None:
         super().__init__(**({} if kind is None else {"kind": kind}), max_charge=max_charge, **unknown)
         check_options(self.kind, self.max_charge)
-
-    def _learn(self, spectra: StepInput) -> Learned:
-        assert spectra.heights is not None  # a pipeline has checked that IonImages comes before
-        mz = np.asarray(spectra.heights.axes[FEATURE])
-        if not len(mz):
-            return {"features": 0, "compounds": []}
-        to_heights = partial(_heights_of, spectra.chain, spectra.heights)
-        takes_points = spectra.chain.takes_points and spectra.heights.takes_points
-        sample = sample_heights(checked_cube(spectra.source), to_heights, takes_points=takes_points)
-        envelopes = learn_envelopes(sample, mz, settings_in(spectra.heights.attrs), self.kind, self.max_charge)
-        compounds = [[float(each.mz), each.charge, each.features.tolist(), each.shares.tolist()] for each in envelopes]
-        return {"features": len(mz), "compounds": compounds}
-
-    def _fit(self, mz: np.ndarray, learned: Learned) -> PixelMap:
-        envelopes = [
-            Envelope(monoisotopic, charge, np.array(features), np.array(shares))
-            for monoisotopic, charge, features, shares in learned["compounds"]
-        ]
-        return amounts_map(envelopes, learned["features"], self.kind)
-
-
-def _find_features(spectra: StepInput, settings: Settings) -> np.ndarray:
-    if spectra.survey is not None:
-        return choose_features(spectra.survey, spectra.mz, settings)
-    spectra.note("Finding the features. This reads the whole source once.")
-    if not settings.zero_baseline:
-        return find_features(spectra.cube(), settings)
-    totals = spectra.sum_over_points(partial(survey_rows, spectra.mz, settings))
-    return choose_features(Survey.of_row(totals), spectra.mz, settings)
-
-
-def _heights_of(chain: Chain, heights: PixelMap, spectra: Rows) -> np.ndarray:
-    return heights.function(chain.unless_empty(spectra))[HEIGHT]

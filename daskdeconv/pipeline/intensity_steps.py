@@ -8,14 +8,17 @@ from typing import Any, Literal, Never, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from daskdeconv.cube.chain import Change
 from daskdeconv.cube.ions import checked_positions
+from daskdeconv.cube.mapping import Learned
+from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.cube.smoothing import Smoothing
 from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
 from daskdeconv.model.preprocessing.whittaker_selection import Criterion, cross_validate
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.numerics.point_lists import PointLists
-from daskdeconv.pipeline.step import Change, Learned, Step, StepInput
+from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Positive, Settings
 
 
@@ -58,7 +61,7 @@ class Smooth(Step, Smoothing):
     ) -> None:
         super().__init__(lam=lam, order=order, tension=tension, stride=stride, criterion=criterion, **unknown)
 
-    def _learn(self, spectra: StepInput) -> Learned:
+    def _learn(self, spectra: PreparedSpectra) -> Learned:
         if self.lam is not None:
             return {"lam": self.lam}
         penalty = Penalty(self.order, self.tension)
@@ -196,7 +199,7 @@ class Normalize(Step):
             raise InputError(f"mz and tolerance do not apply to the method {self.method}. Use the method reference.")
         return self
 
-    def _learn(self, spectra: StepInput) -> Learned:
+    def _learn(self, spectra: PreparedSpectra) -> Learned:
         learned: Learned = {}
         if self.mz is not None:
             apex = checked_positions(self.mz, spectra.mz)

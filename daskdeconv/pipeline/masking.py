@@ -7,11 +7,13 @@ import numpy as np
 import xarray as xr
 from pydantic import Field, field_validator, model_validator
 
+from daskdeconv.cube.chain import Change
+from daskdeconv.cube.mapping import Learned
 from daskdeconv.cube.points import with_reader_of
 from daskdeconv.errors import InputError, suggest
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.pipeline.intensity_steps import total_ion_count
-from daskdeconv.pipeline.step import Change, Learned, Step
+from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Options
 
 

@@ -1,33 +1,27 @@
 """An immutable sequence of steps, applied lazily or written to a store."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import xarray as xr
 
-from daskdeconv.cube.checks import checked_cube
+from daskdeconv.cube.chain import INTENSITY
 from daskdeconv.cube.compounds import AMOUNT
-from daskdeconv.cube.ions import HEIGHT, images_in, with_group_coords
-from daskdeconv.cube.mapping import map_pixels
-from daskdeconv.cube.points import is_centroided
+from daskdeconv.cube.ions import HEIGHT, images_in
+from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
-from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline import composition
-from daskdeconv.pipeline.centroid_steps import centroid_notice, for_centroids
-from daskdeconv.pipeline.file import as_tables, from_toml, to_toml
-from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
+from daskdeconv.pipeline.file import from_toml, provenance, to_toml
 from daskdeconv.pipeline.intensity_steps import Apply
-from daskdeconv.pipeline.opening import Source, source_cube
-from daskdeconv.pipeline.step import INTENSITY, Step, StepInput
-from daskdeconv.pipeline.two_passes import learn_before_writing, two_passes
-from daskdeconv.runtime.options import Job, RunOptions
+from daskdeconv.pipeline.opening import Source
+from daskdeconv.pipeline.stages import apply_lazily, stages_of
+from daskdeconv.pipeline.step import Step
+from daskdeconv.runtime.options import RunOptions
 
 _LARGEST_FILE = 64 * 2**20
 
@@ -78,11 +72,9 @@ class Pipeline:
         >>> Pipeline(steps.Crop(101, 103))(cube).values
         array([[2., 3., 4.]])
         """
-        source = composition.select_pixels(self.steps, cube)
-        learned = list(composition.learn_in_turn(self.steps, StepInput.of(source, note=lambda _: None)))
-        checked = checked_cube(source)
-        pixel_map = composition.compose(self.steps, checked, learned)
-        result = with_group_coords(map_pixels(checked, pixel_map), pixel_map)
+        spectra = PreparedSpectra.of(composition.select_pixels(self.steps, cube))
+        result = apply_lazily(stages_of(self.steps, spectra, is_stored=False))
+        result = result.assign_attrs(provenance(self.steps))
         if list(result) == [INTENSITY]:
             return result[INTENSITY].assign_attrs(result.attrs)
         if "status" in result:
@@ -125,11 +117,7 @@ class Pipeline:
         array([[2., 3., 4.]])
         """
         # Importing the cluster takes time that a lazy pipeline need not spend.
-        from daskdeconv.io.progress import showing_progress
-        from daskdeconv.io.store.reading import open_group
-        from daskdeconv.results.gathering import with_its_groups
-        from daskdeconv.runtime.progress import Reporter
-        from daskdeconv.runtime.writing import write_store
+        from daskdeconv.pipeline.running import run_steps
 
         options = RunOptions(
             workers=workers,
@@ -139,36 +127,7 @@ class Pipeline:
             storage_options=storage_options,
             progress=progress,
         )
-        steps = self.steps if cubes else _without_cubes(self.steps)
-        has_fit = any(isinstance(step, Fitting) for step in steps)
-        with showing_progress(progress):
-            opened, location = source_cube(source, storage_options, reader_options or {}, as_peak_lists=has_fit)
-        has_baseline = all(step.cubes for step in steps if isinstance(step, Deconvolve))
-        selected = composition.select_pixels(steps, opened)
-        cube = checked_cube(selected)
-        as_peak_lists = has_fit and is_centroided(cube)
-        if as_peak_lists:
-            steps = for_centroids(steps)
-            notice = centroid_notice(steps)
-            warnings.warn(notice, stacklevel=2)
-            cube = cube.assign_attrs(assumptions=[*cube.attrs.get("assumptions", ()), notice])
-        spectra = StepInput.of(selected, Reporter(shown=progress).note, as_peak_lists=as_peak_lists)
-        job = Job(
-            recipe=as_tables(steps),
-            learn=partial(learn_before_writing, steps, spectra),
-            build=partial(composition.compose, steps, cube, as_peak_lists=as_peak_lists),
-            split=partial(two_passes, steps, cube, spectra),
-            omit=("baseline",) if has_baseline and not baseline else (),
-            uses_solver=has_fit and not as_peak_lists,
-        )
-        stored = write_store(cube, target, job, options, source=location)
-        if "misfit" in stored and (warning := misfit_warning(stored["misfit"].compute(scheduler="threads").values)):
-            warnings.warn(warning, stacklevel=2)
-        if stored.data_vars:
-            return with_its_groups(stored, locate(target, storage_options))
-        last = "compounds" if isinstance(steps[-1], Deisotope) else "ions"
-        images = open_group(target, last, storage_options=storage_options)
-        return stored if images is None else images
+        return run_steps(self.steps, source, target, options, reader_options or {}, baseline=baseline, cubes=cubes)
 
     def save(self, file: PathOrUrl, *, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the steps to a TOML file, which `Pipeline.load` and ``daskdeconv run --pipeline`` read.
@@ -209,15 +168,6 @@ class Pipeline:
             return cls(*from_toml(decoded(content)))
         except InputError as error:
             raise InputError(f"{location}: {error}") from None
-
-
-def _without_cubes(steps: Sequence[Step]) -> tuple[Step, ...]:
-    if not any(isinstance(step, Fitting) for step in steps):
-        raise InputError(
-            "Without a fit, the cube of spectra is all that there is to store. "
-            "Add the step deconvolve, or leave out --no-cubes (cubes=False)."
-        )
-    return tuple(step.model_copy(update={"cubes": False}) if isinstance(step, Deconvolve) else step for step in steps)
 
 
 def _check_savable(steps: Sequence[Step]) -> None:

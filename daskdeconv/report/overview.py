@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.outputs import is_fitted
+from daskdeconv.cube.summary import TYPICAL, WORST
 from daskdeconv.model.result import Status
 from daskdeconv.numerics.sampling import sample_rows
 from daskdeconv.report.fits import Fit, describe_fit
@@ -13,7 +14,6 @@ from daskdeconv.report.ions import IonList, View, read_ions
 from daskdeconv.results.gathering import Result
 from daskdeconv.results.pixels import image_order, pixel_at, pixel_name
 from daskdeconv.results.wording import counted
-from daskdeconv.runtime.blocks.summary import TYPICAL, WORST
 
 _MAP_SIDE = 600  # larger images are shown at every n-th pixel
 _LIST_ROWS = 400

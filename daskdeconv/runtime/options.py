@@ -1,55 +1,45 @@
 """What to write, and where to do the work."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+import xarray as xr
 
-from daskdeconv.cube.mapping import PixelMap
+from daskdeconv.cube.stages import Stage
 from daskdeconv.errors import InputError
+from daskdeconv.io.fs.locations import Location
 
 
-class TwoPasses(NamedTuple):
-    """A job of which some outputs depend on a sum over all pixels. Its two maps take dense spectra."""
-
-    first: PixelMap  # which returns that sum as `mapping.GATHERED`, unless all is learned already
-    learn_rest: Callable[[np.ndarray], Any]  # from the sum to all that the job learns
-    build_second: Callable[[Any], PixelMap]
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Job:
     """What a run computes.
 
     Attributes
     ----------
+    cube
+        The source as a checked cube, lazy or not, in any chunks.
+    stages
+        A store must have been begun with the same first one. A later one that differs is replaced.
     recipe
-        What the user asked for, as JSON can hold it. Resuming refuses another one, and names the keys that differ.
-        Items of lists are named by their ``"step"`` or ``"name"``, if they have one.
-    learn
-        Called once, on a fresh start only, with the cluster active. What it returns must suit JSON, and is stored.
-    build
-        Makes the map from what was learned, which has always been through JSON. Outputs along the dimension
-        ``feature`` go to the group ``ions``, with ``axes["feature"]`` as their coordinate ``mz``. A map with the
-        outputs of a fit also gets the group ``summary``. If it changes the spectra before fitting them, its function
-        returns them under the key `mapping.SPECTRA`, which is not among its ``outputs``.
-    split
-        From what was learned, makes the two passes if the job needs them. `learn` then gives only what the first needs.
+        All that the user asked for, as JSON can hold it.
+    source
+        Where `cube` was opened from (the first file, if many), if it is exactly what `open_cube` gave. It is then
+        known again by its ``source_fingerprint``, even after a move. Any other cube is known by its dask name.
     omit
-        Outputs that are not stored. This need not be repeated in the recipe.
-    uses_solver
-        Whether the solver's kernels should be compiled first, once, with a word to the user.
+        Outputs that are not stored.
+    attrs
+        Of every group, beside those of the cube and of the stages.
     """
 
-    recipe: Any
-    learn: Callable[[], Any]
-    build: Callable[[Any], PixelMap]
-    split: Callable[[Any], TwoPasses | None] = lambda learned: None
+    cube: xr.DataArray
+    stages: Sequence[Stage]
+    recipe: list[Any]
+    source: Location | None = None
     omit: Collection[str] = ()
-    uses_solver: bool = False
+    attrs: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

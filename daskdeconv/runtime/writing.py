@@ -1,85 +1,63 @@
-"""Writing a function of pixels to a store, resumably, on a cluster."""
+"""Writing the stages of a job to a store. A fresh run, resuming, mending and adding a stage are all the same."""
 
-import logging
-import uuid
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import numpy as np
 import xarray as xr
-from distributed import Client
 
-from daskdeconv.cube.mapping import PixelMap
-from daskdeconv.cube.points import point_reader
+from daskdeconv.cube.mapping import Learned
+from daskdeconv.cube.planning import plan_for
+from daskdeconv.cube.reading import chunked
+from daskdeconv.cube.stages import Outcome, Stage, Work
+from daskdeconv.cube.summary import is_summarised, summary_of, with_examples
 from daskdeconv.errors import InputError
-from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
+from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import retry
-from daskdeconv.io.store.damage import name_faults
-from daskdeconv.io.store.layout import plain
+from daskdeconv.io.store.blocks import StageBlocks
+from daskdeconv.io.store.damage import DamagedStoreError, Fault, name_faults
 from daskdeconv.io.store.objects import Objects
-from daskdeconv.io.store.reading import open_result
+from daskdeconv.io.store.packing import pack, unpack
+from daskdeconv.io.store.reading import open_checked, read_state, verify_store
 from daskdeconv.io.store.record import (
-    FORMAT_VERSION,
-    RECORD,
+    COMPLETE,
+    LEARNED,
+    ROOT,
+    SIGNATURES,
+    STAGE_FOLDER,
+    SUMS,
     Record,
-    provenance_digest,
+    StageRecord,
+    digest,
     read_record,
 )
+from daskdeconv.numerics.sums import Sums
 from daskdeconv.runtime import preflight
-from daskdeconv.runtime.blocks.feeding import Feeder
-from daskdeconv.runtime.blocks.planning import plan_blocks, plan_for
-from daskdeconv.runtime.blocks.point_feeding import PointFeeder
-from daskdeconv.runtime.blocks.writer import Failure
-from daskdeconv.runtime.cluster import check_connection, check_versions, connect
-from daskdeconv.runtime.endings import explained
+from daskdeconv.runtime.blocks.dispatch import Dispatcher, find_faults
+from daskdeconv.runtime.blocks.tasks import PATIENCE
+from daskdeconv.runtime.blocks.writer import BlockWriter, Failure
+from daskdeconv.runtime.cluster import Cluster, connect
+from daskdeconv.runtime.endings import blocks_failed, explained
 from daskdeconv.runtime.errors import RunError
-from daskdeconv.runtime.options import Job, RunOptions, TwoPasses
-from daskdeconv.runtime.passes import Pass
+from daskdeconv.runtime.options import Job, RunOptions
 from daskdeconv.runtime.progress import Reporter
 from daskdeconv.runtime.target import resuming
-from daskdeconv.runtime.target.claiming import check_room, claim, inspect_target, publish, tidy
-from daskdeconv.runtime.target.contents import StoreContents, arrange
-from daskdeconv.runtime.target.inspection import Damage, find_damage
+from daskdeconv.runtime.target.claiming import inspect_target
+from daskdeconv.runtime.target.contents import StageContents, arrange, layout_of
+from daskdeconv.runtime.target.editing import Editor, reopened, tidy
 from daskdeconv.runtime.target.lease import Lease
 from daskdeconv.runtime.target.overlap import check_apart, locations_in
 from daskdeconv.version import __version__
 
-__all__ = ["Job", "RunOptions", "write_store"]
 
-logger = logging.getLogger(__name__)
+def write_store(job: Job, target: Location, options: RunOptions) -> None:
+    """Write the stages of a job to a store, or whatever of them it lacks.
 
-
-def write_store(
-    cube: xr.DataArray,
-    target: PathOrUrl | Location,
-    job: Job,
-    options: RunOptions,
-    *,
-    source: Location | None = None,
-) -> xr.Dataset:
-    """Write a map of a cube to a store, or finish the store that an earlier call began.
-
-    Nothing is written or deleted until the target, the cluster and the source have been checked, and the job has
-    learned and built a map. A complete store is read through, and returned as it is unless it has lost something.
-
-    Parameters
-    ----------
-    cube
-        A checked cube, lazy or not, in any chunks.
-    target
-        A path or URL that is new, empty, or a store that this package wrote.
-    job, options
-        What to compute, and the user's options. See `Job` and `RunOptions`.
-    source
-        Where `cube` was opened from (the first file, if many), if it is exactly what `open_cube` gave. It is then
-        known again by its ``source_fingerprint``, even after a move. Any other cube is known by its dask name.
-
-    Returns
-    -------
-    xarray.Dataset
-        The complete store, opened lazily.
+    Nothing is written or deleted until the target, the cluster and the source have been checked, and a stage has
+    learned and made its map.
 
     Raises
     ------
@@ -88,208 +66,243 @@ def write_store(
     runtime.errors.RunError, runtime.errors.Interrupted
         The store is unfinished. The message names the cause, and says how to resume.
     """
-    run = _Run(cube, locate(target, options.storage_options), job, options, source)
-    with explained(run.how_to_resume, run.redact):
-        run.check_store()
-        if job.uses_solver and not run.complete:
-            _compile_kernels(run.reporter)
-        with connect(options, run.reporter) as client:
-            run.finish(client)
-    return open_result(run.target)
+    redact = partial(_redact, [target, *filter(None, [job.source])])
+    run = Run(job, target, Reporter(shown=options.progress, redact=redact), overwrite=options.overwrite)
+    with explained(run.how_to_resume, redact):
+        run.check()
+        with connect(options, run.reporter) as cluster:
+            run.finish(cluster)
+    run.say_findings()
 
 
-def _compile_kernels(reporter: Reporter) -> None:
-    from daskdeconv.model.fit.fitting import compile_kernels, kernels_are_cached
-
-    if not kernels_are_cached():
-        reporter.note("Compiling the solver. This happens once after installing, and takes about a minute.")
-        compile_kernels()
+def _redact(locations: list[Location], text: str) -> str:
+    for location in locations:
+        text = location.redact(text)
+    return text
 
 
-class _Run:
-    def __init__(
-        self, cube: xr.DataArray, target: Location, job: Job, options: RunOptions, source: Location | None
-    ) -> None:
-        if cube.chunks is None:
-            blocks = plan_blocks(cube, cube.shape[-1]).block_shape
-            cube = cube.chunk(dict(zip(cube.dims, (*blocks, -1), strict=True)))
-        self.cube = cube
-        self.target = target
-        self.job = job
-        self.source = source
-        self.overwrite = options.overwrite
-        self.reporter = Reporter(shown=options.progress, redact=self.redact)
-        self.objects = Objects(target)
-        self.lease = Lease(target)
-        self.feeder = Feeder(cube.data)
-        self.point_feeder: PointFeeder | None = None  # once there is a cluster, if the source can be read as points
-        self.recipe = resuming.through_json({"recipe": job.recipe, "omit": sorted(job.omit)})
-        self.identity = resuming.identify(cube, from_file=source is not None)
-        self.found: Record | None = None  # what the target held
-        self.resumed: Record | None = None  # the same, if this run continues it
-        self.complete = False
-        self.begun = False
-
-    def redact(self, text: str) -> str:
-        return self.target.redact(self.source.redact(text) if self.source else text)
+class Run:
+    def __init__(self, job: Job, target: Location, reporter: Reporter, *, overwrite: bool) -> None:
+        self.reporter = reporter
+        self._job = job
+        self._cube = chunked(job.cube)
+        self._target = target
+        self._overwrite = overwrite
+        self._objects = Objects(target)
+        self._lease = Lease(target, reporter.note)
+        self._holding = ExitStack()
+        self._is_held = False
+        self._found: Record | None = None  # what the target held
+        self._is_resumed = False
+        self._is_laid_out = False  # whether the stored metadata is whole, and has every stage that has begun
+        self._is_complete = False
+        self._contents: list[StageContents] = []
+        self._attrs = {name: value for name, value in job.cube.attrs.items() if name != "source_fingerprint"}
+        request = Record(
+            version=__version__,
+            recipe=resuming.through_json(job.recipe),
+            omitted=sorted(job.omit),
+            source=resuming.identify(self._cube, from_file=job.source is not None),
+            sizes=dict(zip(map(str, self._cube.dims[:-1]), self._cube.shape, strict=False)),
+        )
+        self._editor = Editor(self._lease.guarded, request)
 
     def how_to_resume(self) -> str:
-        if not self.begun:
+        if not (self._is_resumed or self._is_held):
             return "Nothing was changed. Run the same command again."
-        without = ", without --overwrite," if self.overwrite else ""
-        return f"The finished blocks are kept in {self.target}. Run the same command again{without} to resume."
+        without = ", without --overwrite," if self._overwrite else ""
+        return f"The finished blocks are kept in {self._target}. Run the same command again{without} to resume."
 
-    def check_store(self) -> None:
+    def check(self) -> None:
         """Make the refusals that need no cluster."""
-        if self.source is not None:
-            check_apart(self.source, self.target)
-        self.found, complete = inspect_target(self.target, self.lease)
-        if self.found is not None and self.overwrite:
-            for source in locations_in(self.cube.data.dask):
-                check_apart(source, self.target)
-        if self.found is None or self.found.discarded or self.overwrite:
+        if self._job.source is not None:
+            check_apart(self._job.source, self._target)
+        found = self._found = inspect_target(self._target, self._lease)
+        if found is None:
             return
-        self.resumed = self.found
-        self.complete = complete
-        self.begun = True
-        resuming.check_recipe(self.target, self.found.recipe, self.recipe["recipe"])
-        resuming.check_omitted(self.target, self.found.omitted, self.recipe["omit"])
-        resuming.check_identity(self.target, self.found.source, self.identity)
-        if not complete and not _can_continue(self.found):
-            raise InputError(
-                f"{self.target} was begun by daskdeconv {self.found.version}, and this is {__version__}. "
-                f"Finish it with that version. {resuming.AFRESH}"
-            )
+        request = self._editor.record
+        if self._overwrite:
+            for source in locations_in(self._cube.data.dask):
+                check_apart(source, self._target)
+        if self._overwrite or not found.stages:
+            self._editor.record = replace(request, leftovers=[*found.leftovers, *found.members])
+            return
+        self._is_resumed = True
+        resuming.check_resumable(self._objects, found, request, resuming.through_json(self._job.stages[0].recipe))
+        self._editor.record = replace(found, recipe=request.recipe)
 
-    def finish(self, client: Client) -> None:
-        check_versions(client, self.reporter)
-        if reader := point_reader(self.cube):
-            self.point_feeder = PointFeeder(client, reader, self.cube.shape[:-1])
-        feeder = self.point_feeder if self.point_feeder and reader and not reader.is_centroided else self.feeder
-        sample = preflight.sample_source(client, self.cube, feeder, self.reporter)
-        damage = None
-        if self.resumed:
-            resuming.check_sample(self.target, self.resumed.source["sample"], sample)
-            if self.complete and not (damage := self._find_damage(client, self.resumed)):
-                self.reporter.note(f"{self.target} is already complete.")
-                tidy(self.objects, self.resumed)
-                return
-        self._write(
-            client, self.resumed.learned if self.resumed else self._learn(client, self.job.learn), sample, damage
-        )
-
-    def _find_damage(self, client: Client, record: Record) -> Damage | None:
-        with self.target.reading():
-            damage = find_damage(client, self.objects, self.reporter)
-        if not damage.faults:
-            return None
-        problem = f"{self.target} is not whole: {name_faults(damage.faults)}."
-        if not _can_continue(record):
-            raise InputError(
-                f"{problem} It was written by daskdeconv {record.version}, so {__version__} cannot mend it. "
-                f"{resuming.AFRESH}"
-            )
-        self.reporter.note(f"{problem} That is made again.")
-        return damage
-
-    def _learn(self, client: Client, learn: Callable[[], object]) -> object:
-        def if_connected() -> object:
-            check_connection(client)
-            return learn()
-
-        with client.as_current():
-            return resuming.through_json(retry(if_connected))
-
-    def _first_pass(self, client: Client, pixel_map: PixelMap, learned: object, sample: list[str | None]) -> Pass:
-        reader = point_reader(self.cube) if pixel_map.takes_points else None
-        logger.info("Reading the spectra as %s", "lists of points" if reader else "whole rows")
-        grid = self.resumed.grid if self.resumed else plan_for(self.cube, pixel_map, reader)
-        contents = arrange(self.cube, pixel_map, grid, self.job.omit)
-        record = self.resumed or Record(
-            version=__version__,
-            recipe=self.recipe["recipe"],
-            omitted=self.recipe["omit"],
-            source=self.identity | {"sample": sample},
-            learned=learned,
-            sizes=dict(zip(map(str, self.cube.dims), grid.shape, strict=False)),
-            block_shape=list(grid.block_shape),
-            members=contents.members,
-            provenance=provenance_digest(plain(contents.groups[""].attrs)),
-        )
-        record = replace(record, run_id=record.run_id or uuid.uuid4().hex[:16]).in_first_pass()
-        feeder = self.point_feeder if self.point_feeder and reader else self.feeder
-        return Pass(client, self.objects, record, pixel_map, contents, feeder, self.reporter)
-
-    def _write(self, client: Client, learned: object, sample: list[str | None], damage: Damage | None) -> None:
-        two_passes = None if damage else self.job.split(learned)
-        pixel_map = two_passes.first if two_passes else self.job.build(learned)
-        first = self._first_pass(client, pixel_map, learned, sample)
-        is_replacing = self.found is not None and not self.resumed
-        preflight.check_target(client, self.target, self.reporter, must_delete=is_replacing)
-
-        with ExitStack() as stack:
-            with self._writing():
-                stack.enter_context(self.lease.held())
-                self._take_over(first.record)
-                if not damage:
-                    publish(self.objects, first.layout)
-                finished, summary = first.what_is_left(damage) if damage else (first.finished_blocks(), None)
-            first.write_blocks(self.cube, finished)
-            if first.contents.summarised and summary is None:
-                with self._writing():
-                    tally = first.dispatcher.tally()
-                summary = tally.as_dataset(pixel_map.coords["mz"])
-            last, contents = first, first.contents
-            if two_passes:
-                last, contents = self._write_second_pass(client, two_passes, first, tally.gathered.toarray()[0])
-            with self._writing():
-                last.writer.check_record()
-                final = contents.layout(complete=True, summary=summary)
-                published = {} if damage else first.layout
-                publish(self.objects, {key: final[key] for key in final if final[key] != published.get(key)})
-        tidy(self.objects, last.record)
-
-    def _write_second_pass(
-        self, client: Client, two_passes: TwoPasses, first: Pass, gathered: np.ndarray
-    ) -> tuple[Pass, StoreContents]:
-        """Returns that pass, and the contents of both."""
-        learned = self._learn(client, partial(two_passes.learn_rest, gathered))
-        grid = first.record.grid
-        whole = arrange(self.cube, self.job.build(learned), grid, self.job.omit)
-        record = replace(first.record, learned=learned, members=whole.members).in_second_pass()
-        pixel_map = two_passes.build_second(learned)
-        own = arrange(self.cube, pixel_map, grid, self.job.omit)
-        second = Pass(client, self.objects, record, pixel_map, own, self.feeder, self.reporter)
-        with self._writing():
-            first.writer.check_record()
-            check_room(self.objects, record, first.record)
-            self.objects.write({RECORD: record.encoded})
-            publish(self.objects, whole.layout(complete=False))
-            finished = second.finished_blocks()
-        second.write_blocks(self.cube, finished)
-        return second, whole
-
-    def _take_over(self, record: Record) -> None:
-        now = read_record(self.objects)
-        if (now and now.encoded) != (self.found and self.found.encoded):
-            raise InputError(
-                f"Another run was at work on {self.target} while this one prepared. Run the same command again."
-            )
-        if self.resumed:
-            self.objects.write({RECORD: record.encoded})
+    def finish(self, cluster: Cluster) -> Outcome:
+        """Returns that of the last stage."""
+        sample = preflight.sample_source(cluster, self._cube)
+        record = self._editor.record
+        if self._is_resumed:
+            resuming.check_sample(self._target, record.source["sample"], sample)
+            if not resuming.is_ours(record):
+                return self._leave_as_it_is(record)
+            self._inspect_layout()
         else:
-            claim(self.objects, record, self.found)
-        self.begun = True
+            self._editor.record = replace(record, source=record.source | {"sample": sample})
+        with self._holding:
+            outcome = Outcome()
+            for number, stage in enumerate(self._job.stages):
+                outcome = self._finish_stage(cluster, number, stage, outcome)
+            if not (self._is_laid_out and self._is_complete):
+                with self._editing(cluster) as editor:
+                    editor.publish(layout_of(self._contents, complete=True))
+            elif not self._is_held:
+                self.reporter.note(f"{self._target} is already complete.")
+            tidy(self._lease.guarded if self._is_held else self._objects, self._editor.record)
+        return outcome
+
+    def say_findings(self) -> None:
+        for stage in self._editor.record.stages:
+            for note in stage.notes:
+                self.reporter.note(note)
+            for warning in stage.warnings:
+                warnings.warn(warning, stacklevel=5)
+
+    def _leave_as_it_is(self, record: Record) -> Outcome:
+        try:
+            verify_store(self._target)
+        except DamagedStoreError as error:
+            raise InputError(
+                f"{error.problem} It was written by daskdeconv {record.version}, so {__version__} cannot mend it. "
+                f"{resuming.AFRESH}"
+            ) from None
+        self.reporter.note(f"{self._target} is already complete.")
+        return Outcome()
+
+    def _inspect_layout(self) -> None:
+        if self._found is None or not self._found.seals or self._found.recipe != self._editor.record.recipe:
+            return
+        try:
+            _, attrs, inventory = read_state(self._target)
+            with self._target.reading():
+                inventory.refuse(inventory.metadata_faults() + inventory.small_faults())
+        except DamagedStoreError as error:
+            self.reporter.note(f"{error.problem} That is made again.")
+            return
+        self._is_laid_out = len(inventory.stages) == len(self._found.stages)
+        self._is_complete = attrs[COMPLETE]
+
+    def _finish_stage(self, cluster: Cluster, number: int, stage: Stage, earlier: Outcome) -> Outcome:
+        recipe = resuming.through_json(stage.recipe)
+        kept = next((old for old in self._editor.record.stages[number : number + 1] if old.recipe == recipe), None)
+        with self._target.reading():
+            stored = kept.read(self._objects, LEARNED) if kept and kept.read(self._objects, ROOT) else None
+        packed = stored or pack(_on_cluster(cluster, partial(stage.learn, earlier)))
+        if kept and digest(packed) != kept.files[LEARNED]:
+            kept = None
+        learned = unpack(packed)
+        cube, pixel_map = stage.work(learned, earlier)
+        work = Work(chunked(cube), pixel_map.beside(self._cube).without(self._job.omit))
+        grid = self._editor.record.grid(kept) if kept else plan_for(work.cube, pixel_map)
+        self._attrs |= pixel_map.attrs
+        contents = arrange(self._cube, work.pixel_map, grid, self._attrs | dict(self._job.attrs))
+        self._contents.append(contents)
+
+        if kept is None:
+            cluster.share(pixel_map, "map")  # which refuses one that cannot travel, while nothing is changed
+            arrays = [array.path for array in contents.filled]
+            with self._editing(cluster) as editor:
+                new = StageRecord(stage.name, recipe, list(grid.block_shape), contents.members, arrays)
+                editor.begin_stage(number, reopened(new), {ROOT: STAGE_FOLDER, LEARNED: packed})
+            self._is_laid_out = False
+        elif stored is None:
+            with self._editing(cluster) as editor:
+                editor.update_stage(number, kept, {ROOT: STAGE_FOLDER, LEARNED: packed})
+        sums = self._write_blocks(cluster, number, work)
+        summary = summary_of(sums, pixel_map.coords["mz"]) if is_summarised(work.pixel_map) else None
+        self._contents[-1] = contents.concluded(pixel_map.findings(sums).attrs, summary)
+        return Outcome(learned, lambda: sums, partial(self._open, next(iter(contents.groups))))
+
+    def _open(self, group: str) -> xr.Dataset:
+        return open_checked(read_state(self._target).inventory, group)
+
+    def _write_blocks(self, cluster: Cluster, number: int, work: Work) -> Sums:
+        """Write those of a stage that are not whole, and return the sums over all."""
+        stage = self._editor.record.stages[number]
+        grid = self._editor.record.grid(stage)
+        arrays = [array.objects for array in self._contents[number].filled]
+        with self._target.reading():
+            sums = stage.read(self._objects, SUMS)
+            if SUMS in stage.files and (sums is None or stage.read(self._objects, SIGNATURES) is None):
+                self._say_not_whole([Fault(f"{stage.key(SUMS)} or {stage.key(SIGNATURES)}", "damaged")])
+                stage = reopened(replace(stage, files={file: stage.files[file] for file in (ROOT, LEARNED)}, run_id=""))
+                sums = None
+                self._is_laid_out = False
+            blocks = StageBlocks.of(self._objects, stage, grid, arrays)
+            faults = find_faults(cluster, blocks)
+        self._say_not_whole([fault for of_block in faults.values() for fault in of_block])
+        missing = [block for block in range(len(grid)) if block in faults or block not in blocks.written]
+        if (missing and stage != reopened(stage)) or stage != self._editor.record.stages[number]:
+            stage = reopened(stage)
+            with self._editing(cluster) as editor:
+                editor.update_stage(number, stage, {})
+        if not self._is_laid_out:
+            with self._editing(cluster) as editor:
+                editor.publish(layout_of(self._contents, complete=False))
+        if sums is not None and not stage.run_id:
+            return unpack(sums)
+
+        if 0 < len(missing) < len(grid):
+            self.reporter.note(f"Resuming: {len(grid) - len(missing):,} of {len(grid):,} blocks are already written.")
+        blocks = replace(blocks, objects=replace(self._lease.guarded, retry_seconds=PATIENCE), stage=stage)
+        writer = BlockWriter(blocks, work.pixel_map, self._contents[number].arrays, self.reporter.redact)
+        dispatcher = Dispatcher(cluster, work.cube, writer, self.reporter)
+        with self._editing(cluster) as editor:
+            if missing and (failures := dispatcher.write(missing)):
+                raise blocks_failed(self._cube, grid, failures, self.reporter.redact)
+            files = _closing_files(dispatcher, writer, {*blocks.marked, *missing}, sums)
+            totals = unpack(files[SUMS])
+            findings = work.pixel_map.findings(totals)
+            finished = replace(stage, run_id="", notes=list(findings.notes), warnings=list(findings.warnings))
+            editor.update_stage(number, finished, files)
+        return totals
+
+    def _say_not_whole(self, faults: list[Fault]) -> None:
+        if faults:
+            self.reporter.note(f"{self._target} is not whole: {name_faults(faults)}. That is made again.")
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def _editing(self, cluster: Cluster) -> Iterator[Editor]:
+        """The first use takes the lease, so a store that needs no change may be read-only."""
+        if not self._is_held:
+            preflight.check_target(cluster, self._target, must_delete=bool(self._editor.record.leftovers))
         try:
-            yield
+            if not self._is_held:
+                self._holding.enter_context(self._lease.held())
+                if read_record(self._objects) != self._found:
+                    raise InputError(
+                        f"Another run was at work on {self._target} while this one prepared. "
+                        "Run the same command again."
+                    )
+                self._is_held = True
+            yield self._editor
         except (InputError, RunError):
             raise
         except Exception as error:
-            raise RunError(f"Cannot write to {self.target} ({Failure.of(error).cause}).") from error
+            cluster.explain(error)
+            raise RunError(f"Cannot write to {self._target} ({Failure.of(error).cause}).") from error
 
 
-def _can_continue(record: Record) -> bool:
-    return record.version == __version__ and record.format_version == FORMAT_VERSION
+def _on_cluster(cluster: Cluster, learn: Callable[[], Learned]) -> Learned:
+    def if_connected() -> Learned:
+        cluster.check()
+        return learn()
+
+    with cluster.client.as_current():
+        return retry(if_connected)
+
+
+def _closing_files(
+    dispatcher: Dispatcher, writer: BlockWriter, marked: set[int], sums: bytes | None
+) -> Mapping[str, bytes]:
+    """The signatures and the sums of a stage whose blocks are all written. Mending one keeps its `sums`."""
+    gathered: dict[str, Any] = dict(dispatcher.gather(marked)) if marked else {SIGNATURES: []}
+    new = dict(gathered.pop(SIGNATURES))
+    blocks = replace(writer.blocks, marked=())
+    signatures = [new[block] if block in new else blocks.signatures_of(block) for block in range(len(blocks.grid))]
+    if sums is None:
+        sums = pack(with_examples(gathered, dispatcher.curves) if is_summarised(writer.pixel_map) else gathered)
+    return {SIGNATURES: b"".join(each or b"" for each in signatures), SUMS: sums}

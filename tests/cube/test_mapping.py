@@ -10,7 +10,8 @@ OUTPUTS = {"half": Output("float32"), "total": Output("float32", None)}
 CALLS = []
 
 
-def halve(_ballast, spectra):
+def halve(_ballast, block):
+    spectra = block.spectra
     CALLS.append(spectra.shape)
     return {"half": spectra.astype("float32") / 2, "total": spectra.sum(axis=1, dtype="float32"), SPECTRA: spectra}
 

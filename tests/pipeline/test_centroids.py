@@ -12,10 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskdeconv
 from daskdeconv import InputError, Pipeline, peak_table, steps
 from daskdeconv.cli import main
+from daskdeconv.cube.preparing import PreparedSpectra
+from daskdeconv.cube.stages import Outcome
 from daskdeconv.io.axis import common
-from daskdeconv.pipeline import composition
 from daskdeconv.pipeline.centroid_steps import for_centroids
-from daskdeconv.pipeline.step import StepInput
+from daskdeconv.pipeline.stages import stages_of
 from daskdeconv.runtime.local import local_client
 from tests.io.specimens import write_imzml
 
@@ -57,8 +58,8 @@ def applied(source, *before):
     """The m/z and the heights that the steps leave, without a store."""
     cube = daskdeconv.open_cube(source)
     recipe = for_centroids([*before, steps.Deconvolve()])
-    learned = list(composition.learn_in_turn(recipe, StepInput.of(cube, print, as_peak_lists=True)))
-    outputs = composition.compose(recipe, cube, learned, as_peak_lists=True).function(cube.values.reshape(60, -1))
+    (stage,) = stages_of(recipe, PreparedSpectra.of(cube, as_peak_lists=True), is_stored=False)
+    outputs = stage.work(stage.learn(Outcome()), Outcome()).pixel_map(cube.values.reshape(60, -1))
     return outputs["table_mz"].values.reshape(HEIGHTS.shape), outputs["table_height"].values.reshape(HEIGHTS.shape)
 
 

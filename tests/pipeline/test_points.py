@@ -8,9 +8,10 @@ import xarray as xr
 
 import daskdeconv
 from daskdeconv import Pipeline, peak_table, steps
+from daskdeconv.cube.chain import Chain
+from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.io.store.reading import describe_result
 from daskdeconv.numerics.point_lists import PointLists
-from daskdeconv.pipeline.step import Chain, StepInput
 from daskdeconv.runtime.local import local_client
 from daskdeconv.runtime.target.resuming import through_json
 from daskdeconv.simulation.orbitrap import simulate_orbitrap
@@ -63,7 +64,7 @@ def test_a_step_does_to_points_what_it_does_to_rows(make, tmp_path):
     spectra = [(mz * drift, y) for (mz, y), drift in zip(image.spectra(len(PIXELS)), drifts, strict=True)]
     cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS)).compute()
     step = make(image.ions[image.heights.argmax()])
-    chain = Chain.on(cube).then(step._change(cube["mz"].values, through_json(step._learn(StepInput.of(cube, print)))))
+    chain = Chain.on(cube).then(step._change(cube["mz"].values, through_json(step._learn(PreparedSpectra.of(cube)))))
     rows = cube.values.reshape(24, -1)
     rows[7] = 0
     expected = chain(rows)

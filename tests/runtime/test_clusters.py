@@ -13,7 +13,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.runtime import cluster as cluster_module
 from daskdeconv.runtime import local
 from daskdeconv.runtime.errors import BlocksFailedError
-from daskdeconv.runtime.writing import RunOptions
+from daskdeconv.runtime.options import RunOptions
 from tests.runtime.services import DaskCluster, closed_port, markers, wait_until
 from tests.runtime.toy import files_of, make_cube, make_job, write
 
@@ -52,7 +52,7 @@ def test_workers_may_come_late_be_killed_and_be_replaced(cube, target, tmp_path,
 def test_a_block_that_kills_its_workers_does_not_stop_the_others(cube, target, tmp_path, background):
     def build(learned):
         pixel_map = make_job(cube).build(learned)
-        crash = lambda spectra: os._exit(1) if 100 in spectra[:, 0] else pixel_map.function(spectra)  # noqa: E731
+        crash = lambda block: os._exit(1) if 100 in block.spectra[:, 0] else pixel_map.function(block)  # noqa: E731
         return type(pixel_map)(crash, pixel_map.outputs, pixel_map.axes)
 
     with DaskCluster(tmp_path, DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0") as cluster:
@@ -203,8 +203,8 @@ class TaskCounter(SchedulerPlugin):
 
 
 def test_work_in_flight_is_bounded(target, monkeypatch):
-    monkeypatch.setattr("daskdeconv.runtime.blocks.planning.SMALLEST_BLOCK", 1)
-    monkeypatch.setattr("daskdeconv.runtime.blocks.planning.USUAL_BLOCK", 400)
+    monkeypatch.setattr("daskdeconv.cube.planning.SMALLEST_BLOCK", 1)
+    monkeypatch.setattr("daskdeconv.cube.planning.USUAL_BLOCK", 400)
     with local.local_client(2) as client:
         client.cluster.scheduler.add_plugin(TaskCounter())
         write(make_cube((100, 1), 100).chunk(y=1), target)

@@ -13,8 +13,8 @@ import daskdeconv
 from daskdeconv.cli import main
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.reading import describe_result, open_group, open_result, verify_store
-from daskdeconv.runtime import writing
 from daskdeconv.runtime.errors import BlocksFailedError
+from daskdeconv.runtime.target import resuming
 from daskdeconv.simulation.spectra import simulate_spectra
 from tests.runtime.toy import files_of, make_cube, make_job, solved_pixels, write
 
@@ -60,7 +60,8 @@ def test_every_harmed_object_is_refused_by_name(harm, target):
     for key in objects_of(target):
         content = (target / key).read_bytes()
         HARMS[harm](target / key)
-        for use in (verify_store, read_all, *([describe_result] if harm == "lost" else [])):
+        uses = [verify_store] if key.endswith(("/sums", "/learned")) else [verify_store, read_all]
+        for use in [*uses, describe_result] if harm == "lost" else uses:
             with pytest.raises(InputError, match=f"{key} is {'lost' if harm == 'lost' else 'damaged'}"):
                 use(target)
         (target / key).write_bytes(content)
@@ -102,7 +103,9 @@ def test_damaged_metadata_is_named(key, old, new, finished):
         ({"peaks/c/3/0/0": "lost", "ions/height/c/5/0/0": "flipped"}, [*range(30, 40), *range(50, 60)]),
         ({"mz/c/0": "flipped", "noise/zarr.json": "lost"}, []),
         ({"zarr.json": "lost", "status/c/0/0": "cut"}, range(10)),
-        ({"summary/mean_spectrum/c/0": "lost"}, range(120)),
+        ({"summary/mean_spectrum/c/0": "lost"}, []),
+        ({"daskdeconv/toy/sums": "flipped"}, range(120)),
+        ({"daskdeconv/toy/signatures": "lost"}, range(120)),
     ],
 )
 def test_a_run_makes_again_only_what_is_lost(harms, solved, finished, cube, undisturbed, tmp_path):
@@ -126,7 +129,7 @@ def test_an_unfinished_store_that_lost_a_written_block(cube, target, tmp_path, u
 
 
 def test_another_version_does_not_mend_a_store(finished, cube, monkeypatch):
-    monkeypatch.setattr(writing, "__version__", "99")
+    monkeypatch.setattr(resuming, "__version__", "99")
     (finished / "peaks/c/3/0/0").unlink()
     with pytest.raises(InputError, match=r"peaks/c/3/0/0 is lost.*--overwrite"):
         write(cube, finished)

@@ -1,16 +1,18 @@
 """Two runs on one target."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
 import time
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
 
-from daskdeconv.errors import InputError
+from daskdeconv.errors import InputError, RunError
 from daskdeconv.io.fs.locations import locate
 from daskdeconv.runtime.target import lease
 from daskdeconv.runtime.target.lease import Lease
@@ -48,25 +50,37 @@ def test_a_run_that_was_overtaken_while_it_learned_changes_nothing(client, cube,
 
 def test_a_lease_on_this_machine_ends_with_its_process(target):
     with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as process:
-        leave_lease(
-            target, host=socket.gethostname(), pid=process.pid, started=psutil.Process(process.pid).create_time()
-        )
+        started = psutil.Process(process.pid).create_time()
+        leave_lease(target, host="here", processes=lease._process_table(), pid=process.pid, started=started)
         with pytest.raises(InputError, match=f"process {process.pid} on"):
-            Lease(locate(target)).check_free()
+            Lease(locate(target), pytest.fail).check_free()
         process.kill()
-    Lease(locate(target)).check_free()
+    Lease(locate(target), pytest.fail).check_free()
 
 
-def test_a_lease_on_another_machine_counts_while_it_is_renewed(target, monkeypatch):
+@pytest.mark.parametrize("clock_error", [-3600, 0, 3600])
+def test_a_lease_from_a_container_with_this_host_name_counts_while_it_is_renewed(clock_error, target, monkeypatch):
     monkeypatch.setattr(lease, "RENEW_SECONDS", 0.05)
-    leave_lease(target, host="elsewhere", pid=1, started=0)
-    with Lease(locate(target)).held():
+    leave_lease(target, host=socket.gethostname(), processes="its own", pid=os.getpid(), started=0)
+    notes = []
+    with Lease(locate(target), notes.append).held():
+        assert "Waiting up to 0.15 s" in notes[0]
+        assert not (target / "daskdeconv/lease-0.partial").exists()
         monkeypatch.setattr(lease, "_MISSED_RENEWALS", 1000)
-        (target / "daskdeconv/lease-0.partial").unlink()
-        hosts = map("host-{}".format, range(10**6))
-        monkeypatch.setattr(lease, "socket", type("Socket", (), {"gethostname": lambda: next(hosts)}))
+        monkeypatch.setattr(lease, "_process_table", lambda: uuid.uuid4().hex)
+        monkeypatch.setattr(time, "time", lambda now=time.time: now() + clock_error)
         with pytest.raises(InputError, match="Another run is at work"):
-            Lease(locate(target)).check_free()
+            Lease(locate(target), notes.append).check_free()
+
+
+def test_nothing_is_written_or_deleted_once_the_lease_has_ended(target):
+    own = Lease(locate(target), print)
+    with own.held():
+        own.guarded.write({"a": b"1"})
+    for change in (lambda: own.guarded.write({"a": b"2"}), lambda: own.guarded.delete(["a"])):
+        with pytest.raises(RunError, match="has lost its store"):
+            change()
+    assert files_of(target) == {"a": b"1"}
 
 
 @pytest.mark.parametrize(("name", "command"), [("peaks.CSV", "export"), ("a.ome.tif", "export"), ("a.html", "report")])

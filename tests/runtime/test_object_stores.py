@@ -108,7 +108,7 @@ def test_a_missing_or_denied_bucket_fails_at_once(bucket, methods, cause, s3, op
 
 def test_no_credential_reaches_the_store_a_message_or_a_log(s3, url, options, shared_cluster, capsys):
     def build(learned):
-        def leak(spectra):
+        def leak(block):
             raise ValueError(f"signed with {SECRET}")
 
         return replace(make_job(cube).build(learned), function=leak)

@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import threading
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array as da
@@ -13,8 +14,8 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import locate
 from daskdeconv.io.store import objects as store_objects
 from daskdeconv.io.store.reading import describe_result, is_result, open_group, open_result
-from daskdeconv.runtime import writing
-from daskdeconv.runtime.errors import BlocksFailedError, RunError
+from daskdeconv.runtime.errors import BlocksFailedError
+from daskdeconv.runtime.target import resuming
 from daskdeconv.runtime.target.resuming import differences
 from tests.runtime.services import markers
 from tests.runtime.toy import files_of, make_cube, make_job, solved_pixels, write
@@ -82,12 +83,14 @@ def test_a_block_of_fill_values_counts_as_finished(target, tmp_path):
     assert describe_result(target)["blocks_pending"] == 1
 
 
-def test_a_damaged_marker_costs_one_block(unfinished, cube, undisturbed):
+@pytest.mark.parametrize("place", [0, 1000])
+def test_a_damaged_marker_costs_one_block(place, unfinished, cube, undisturbed, tmp_path):
     marker = markers(unfinished)[0]
-    marker.write_bytes(marker.read_bytes()[:1000])
-    with pytest.raises(RunError, match="must be solved again"):
-        write(cube, unfinished)
-    write(cube, unfinished)
+    content = bytearray(marker.read_bytes())
+    content[place] ^= 1
+    marker.write_bytes(content)
+    write(cube, unfinished, make_job(cube, tmp_path))
+    assert len(solved_pixels(tmp_path)) == 20
     assert files_of(unfinished) == undisturbed
 
 
@@ -140,7 +143,7 @@ def test_a_lazy_cube_whose_file_changed_is_refused(cube, target, tmp_path):
 
 
 def test_another_version_may_not_finish_a_store(unfinished, cube, monkeypatch):
-    monkeypatch.setattr(writing, "__version__", "99")
+    monkeypatch.setattr(resuming, "__version__", "99")
     with pytest.raises(InputError, match=r"begun by daskdeconv .*this is 99"):
         write(cube, unfinished)
 
@@ -194,31 +197,31 @@ def test_the_source_is_never_overwritten(how, unfinished, tmp_path):
     if how == "linked":
         (target := tmp_path / "link").symlink_to(unfinished)
     source = locate(unfinished) if how in ("named", "linked", "inside") else None
-    options = writing.RunOptions(overwrite=True)
     with pytest.raises(InputError, match="overlaps the source"):
-        writing.write_store(cube, target / "in" if how == "inside" else target, make_job(cube), options, source=source)
+        write(cube, target / "in" if how == "inside" else target, source=source, overwrite=True)
     assert files_of(unfinished) == before
 
 
 def test_a_newer_format_is_refused(unfinished, cube):
     record = unfinished / "daskdeconv/zarr.json"
-    record.write_text(record.read_text().replace('"daskdeconv_format": 2', '"daskdeconv_format": 3'))
+    record.write_text(record.read_text().replace('"daskdeconv_format": 3', '"daskdeconv_format": 4'))
     for use in (lambda: open_result(unfinished), lambda: write(cube, unfinished, overwrite=True)):
-        with pytest.raises(InputError, match="store format 3"):
+        with pytest.raises(InputError, match="store format 4"):
             use()
 
 
-def test_a_run_stops_writing_once_its_store_is_replaced(cube, target, failed_run):
+def test_a_run_stops_writing_once_its_lease_is_taken(cube, target):
     def build(learned):
         pixel_map = make_job(cube).build(learned)
 
-        def replace_the_record(spectra):
-            shutil.copy(failed_run[0] / "daskdeconv/zarr.json", target / "daskdeconv")
-            return pixel_map.function(spectra)
+        def take_the_lease(block):
+            for lease in target.glob("daskdeconv/lease-*"):
+                lease.unlink(missing_ok=True)
+            return pixel_map.function(block)
 
-        return type(pixel_map)(replace_the_record, pixel_map.outputs, pixel_map.axes)
+        return replace(pixel_map, function=take_the_lease)
 
-    with pytest.raises(BlocksFailedError, match="overwritten during the run"):
+    with pytest.raises(BlocksFailedError, match="has lost its store"):
         write(cube, target, make_job(cube, threshold=1.0, build=build))
     assert not (target / "peaks/c").exists()
 

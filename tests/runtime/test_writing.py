@@ -1,4 +1,3 @@
-import json
 import threading
 
 import dask.array as da
@@ -10,10 +9,10 @@ from distributed import get_task_stream
 
 from daskdeconv.cube.mapping import SPECTRA, Group, Output, PixelMap, map_pixels
 from daskdeconv.errors import InputError
+from daskdeconv.io.store.packing import unpack
 from daskdeconv.io.store.reading import describe_result, is_result, open_group, open_result
 from daskdeconv.runtime.errors import BlocksFailedError
-from daskdeconv.runtime.writing import Job
-from tests.runtime.toy import OUTPUTS, files_of, fit, make_cube, make_job, solved_pixels, write
+from tests.runtime.toy import OUTPUTS, Toy, files_of, fit, make_cube, make_job, solved_pixels, write
 
 pytestmark = [pytest.mark.usefixtures("client"), pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -94,8 +93,8 @@ def test_an_image_with_nothing_measured_has_an_empty_summary(target):
 
 
 def test_the_summary_holds_the_spectra_as_fitted_even_without_the_baseline(cube, target):
-    def crop_and_fit(spectra):
-        return fit(spectra[:, :500] * 2) | {SPECTRA: spectra[:, :500] * 2}
+    def crop_and_fit(block):
+        return fit(block.spectra[:, :500] * 2) | {SPECTRA: block.spectra[:, :500] * 2}
 
     outputs = {name: output for name, output in OUTPUTS.items() if name != "height"}
     pixel_map = PixelMap(crop_and_fit, outputs, {"mz": cube["mz"].values[:500]})
@@ -110,19 +109,19 @@ def test_the_summary_holds_the_spectra_as_fitted_even_without_the_baseline(cube,
 def test_there_may_be_no_features(cube, target):
     axes = {"mz": cube["mz"].values, "feature": np.empty(0)}
     outputs = OUTPUTS | {"height": Output("float32", "feature", group=Group("ions", "feature", {"mz": np.empty(0)}))}
-    pixel_map = PixelMap(lambda spectra: fit(spectra) | {"height": spectra[:, :0]}, outputs, axes)
+    pixel_map = PixelMap(lambda block: fit(block.spectra) | {"height": block.spectra[:, :0]}, outputs, axes)
     write(cube, target, make_job(cube, build=lambda _: pixel_map))
     assert open_group(target, "ions")["height"].values.shape == (12, 10, 0)
 
 
 def test_an_unfinished_conversion_is_told_from_a_finished_one(cube, target, tmp_path):
-    def copy(spectra):
-        if 0 in spectra[:, 0] and not (tmp_path / "repaired").exists():
+    def copy(block):
+        if 0 in block.spectra[:, 0] and not (tmp_path / "repaired").exists():
             raise ArithmeticError
-        return {"intensity": spectra}
+        return {"intensity": block.spectra}
 
     pixel_map = PixelMap(copy, {"intensity": Output("float32")}, {"mz": cube["mz"].values})
-    job = Job(recipe="convert", learn=dict, build=lambda _: pixel_map)
+    job = Toy(recipe=[], learn=dict, build=lambda _: pixel_map)
     with pytest.raises(BlocksFailedError):
         write(cube, target, job)
     assert is_result(target)
@@ -159,7 +158,9 @@ def test_a_coordinate_that_the_store_cannot_hold_is_refused(name, target):
 
 def test_a_step_that_cannot_travel_is_refused(cube, target):
     lock = threading.Lock()
-    pixel_map = PixelMap(lambda spectra: lock and fit(spectra), OUTPUTS, {"mz": cube["mz"].values, "feature": [1, 2]})
+    pixel_map = PixelMap(
+        lambda block: lock and fit(block.spectra), OUTPUTS, {"mz": cube["mz"].values, "feature": [1, 2]}
+    )
     with pytest.raises(InputError, match="cannot be sent to the workers"):
         write(cube, target, make_job(cube, build=lambda _: pixel_map))
     assert not target.exists()
@@ -176,7 +177,7 @@ def test_learning_runs_on_the_cluster(cube, target):
     with get_task_stream() as stream:
         write(cube, target, make_job(cube, learn=lambda: {"threshold": da.ones(9, name="nine").sum().compute()}))
     assert any("sum" in str(task["key"]) for task in stream.data)
-    assert json.loads((target / "daskdeconv/zarr.json").read_text())["attributes"]["learned"] == {"threshold": 9}
+    assert unpack((target / "daskdeconv/toy/learned").read_bytes()) == {"threshold": 9}
 
 
 def test_a_store_opened_again_shows_its_new_content(cube, target):

@@ -1,6 +1,8 @@
 """A cheap stand-in for the fit, with the same outputs, that logs its calls and fails on demand."""
 
 import time
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -8,7 +10,11 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.mapping import Group, Output, PixelMap
-from daskdeconv.runtime.writing import Job, RunOptions, write_store
+from daskdeconv.cube.stages import Stage, Work
+from daskdeconv.io.fs.locations import locate
+from daskdeconv.io.store.reading import open_result
+from daskdeconv.runtime.options import Job, RunOptions
+from daskdeconv.runtime.writing import write_store
 
 FLAGS = {"flag_values": [0, 1, 255], "flag_meanings": "solved not_measured pending"}
 OUTPUTS = {
@@ -41,8 +47,11 @@ def fit(spectra, threshold=9.0):
     }
 
 
-def _controlled_fit(folder, threshold, spectra):
+def _controlled_fit(folder, threshold, block):
     """Files in `folder` steer it: `delay` holds seconds to sleep, and `fail` a pixel to fail on."""
+    spectra = block.spectra
+    if len(spectra) == 1:  # an example for the summary
+        return fit(spectra, threshold)
     if folder is not None:
         with (folder / "calls").open("a") as log:
             log.write("".join(f"{pixel:g}\n" for pixel in spectra[:, 0]))
@@ -61,17 +70,44 @@ def solved_pixels(folder):
     return pixels
 
 
+@dataclass
+class Toy:
+    """A job of one stage."""
+
+    recipe: list
+    learn: Callable
+    build: Callable
+    omit: Collection = ()
+
+    def job(self, cube, source=None):
+        toy = self
+
+        class OnlyStage(Stage):
+            name = "toy"
+            recipe = toy.recipe
+
+            def learn(self, earlier):
+                return toy.learn()
+
+            def work(self, learned, earlier):
+                return Work(cube, toy.build(learned))
+
+        return Job(cube, [OnlyStage()], self.recipe, source, self.omit)
+
+
 def make_job(cube, folder=None, threshold=9.0, **changes):
     def build(learned):
         axes = {"mz": cube["mz"].values, "feature": cube["mz"].values[3:5]}
         return PixelMap(partial(_controlled_fit, folder, learned["threshold"]), OUTPUTS, axes)
 
-    parts = {"recipe": {"threshold": threshold}, "learn": lambda: {"threshold": threshold}, "build": build}
-    return Job(**parts | changes)
+    recipe = [{"step": "toy", "threshold": threshold}]
+    return Toy(**{"recipe": recipe, "learn": lambda: {"threshold": threshold}, "build": build} | changes)
 
 
-def write(cube, target, job=None, **options):
-    return write_store(cube, target, job or make_job(cube), RunOptions(**options))
+def write(cube, target, job=None, source=None, **options):
+    location = locate(target, options.get("storage_options"))
+    write_store((job or make_job(cube)).job(cube, source), location, RunOptions(**options))
+    return open_result(location)
 
 
 def files_of(store):

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numcodecs
 import numpy as np
 
+from daskdeconv.io.store.damage import NO_CHUNK, SIGNATURE_BYTES, ArrayObjects, shard_signature
 from daskdeconv.io.store.run_lengths import frames_of_runs
 from daskdeconv.numerics.entries import Entries
 from daskdeconv.numerics.tiling import BlockGrid, flat_indices
@@ -18,7 +19,6 @@ Compression = Literal["smooth", "sparse", "padded"]
 
 CHUNKS_PER_SHARD = 32
 PADDED_WIDTH = 1024  # of a chunk, whatever the length of the rows, so that padding costs nothing
-NO_CHUNK = 2**64 - 1  # in the index of a shard
 CHECKSUM = {"name": "crc32c"}
 _SMALLEST_CHUNK = 2**14  # values
 _NEARLY_EMPTY = 1 / 64  # the share of entries below which runs are quicker to write than to compress
@@ -83,6 +83,13 @@ class StoredArray:
         shard = max(1, -(-self.length // self._width)) * self._width
         return options | {"shape": (*shape, self.length), "chunks": (*block, self._width), "shards": (*block, shard)}
 
+    @property
+    def objects(self) -> ArrayObjects:
+        options = self.zarr_options()
+        shards = options.get("shards")
+        chunks = shards[-1] // self._width if shards else None
+        return ArrayObjects(self.path, options["shape"], shards or options["chunks"], chunks, CHECKSUM["name"])
+
     def encode(self, block: int, rows: np.ndarray | Entries) -> dict[str, bytes]:
         """The object that holds a block, by its key. `rows` has one for each pixel. An empty array has no objects."""
         key = "/".join([self.path, "c", *map(str, self.grid.position(block))])
@@ -143,6 +150,7 @@ class StoredArray:
 
 def _shard(chunks: list[bytes | None]) -> bytes:
     sizes = np.array([len(chunk or b"") for chunk in chunks])
-    index = np.column_stack([sizes.cumsum() - sizes, sizes]).astype("<u8")
+    index = np.column_stack([SIGNATURE_BYTES + sizes.cumsum() - sizes, sizes]).astype("<u8")
     index[sizes == 0] = NO_CHUNK
-    return b"".join([*filter(None, chunks), with_checksum(index.tobytes())])
+    written = [chunk for chunk in chunks if chunk]
+    return b"".join([shard_signature(written), *written, with_checksum(index.tobytes())])

@@ -1,28 +1,30 @@
 """Telling whether an object of an array is whole, and saying so if it is not."""
 
 import math
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numcodecs
 import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.store.arrays import NO_CHUNK
 
+NO_CHUNK = 2**64 - 1  # in the index of a shard
+SIGNATURE_BYTES = 4
 _MOST_NAMED = 10
 _DECODERS = {"crc32c": numcodecs.CRC32C, "zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc}
 
 
 class Fault(NamedTuple):
     key: str
-    lost: bool  # or else damaged
+    state: Literal["lost", "damaged", "from another run"]
 
     def __str__(self) -> str:
-        return f"{self.key} is {'lost' if self.lost else 'damaged'}"
+        return f"{self.key} is {self.state}"
 
 
 def name_faults(faults: Sequence[Fault]) -> str:
@@ -30,15 +32,24 @@ def name_faults(faults: Sequence[Fault]) -> str:
     return ", ".join(map(str, faults[:_MOST_NAMED])) + more
 
 
+def shard_signature(chunks: Sequence[bytes | memoryview]) -> bytes:
+    """From the checksums that its chunks end in."""
+    return zlib.crc32(b"".join(chunk[-4:] for chunk in chunks)).to_bytes(SIGNATURE_BYTES, "little")
+
+
 class DamagedStoreError(InputError):
-    """Objects of a store are lost or damaged."""
+    """Objects of a store are lost, damaged, or from another run."""
+
+    problem: str  # without the remedy
 
     @classmethod
     def naming(cls, store: Location, faults: Sequence[Fault]) -> Self:
-        return cls(
-            f"{store} is not whole: {name_faults(faults)}. Copy the store again, or repeat the command that wrote it, "
-            "which makes only what is missing."
+        problem = f"{store} is not whole: {name_faults(faults)}."
+        error = cls(
+            f"{problem} Copy the store again, or repeat the command that wrote it, which makes only what is missing."
         )
+        error.problem = problem
+        return error
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,11 @@ class ArrayObjects:
     def key(self, position: Sequence[int]) -> str:
         return "/".join([self.path, "c", *map(str, position)])
 
+    @property
+    def signature(self) -> slice:
+        """Where an object has the checksum of its content. That at the end of a shard covers only the index."""
+        return slice(-SIGNATURE_BYTES, None) if self.chunks_per_shard is None else slice(0, SIGNATURE_BYTES)
+
     def positions(self, selection: tuple[Any, ...] = ()) -> Iterator[tuple[int, ...]]:
         """Of the objects that a selection touches. It has an index, a slice or a list for each first dimension."""
         parts = (*selection, *[slice(None)] * (len(self.shape) - len(selection)))
@@ -76,17 +92,21 @@ class ArrayObjects:
                 touched.append(np.unique(np.arange(size)[part] // step).tolist())
         return product(*touched)
 
-    def fault(self, key: str, content: bytes | None) -> Fault | None:
+    def fault(self, key: str, content: bytes | None, signature: bytes | None = None) -> Fault | None:
         """By the checksums. Format 1 has none, so there a chunk need only decompress."""
         if content is None:
-            return Fault(key, lost=True)
+            return Fault(key, "lost")
         decoder = _DECODERS.get(self.last_codec)
         try:
-            for chunk in self._chunks(memoryview(content)):
+            chunks = self._chunks(memoryview(content))
+            for chunk in chunks:
                 if decoder:
                     decoder().decode(chunk)
         except (ValueError, RuntimeError, SystemError, MemoryError):  # a damaged header may claim any size
-            return Fault(key, lost=False)
+            return Fault(key, "damaged")
+        if signature and content[self.signature] != signature:
+            is_consistent = self.chunks_per_shard is None or content[self.signature] == shard_signature(chunks)
+            return Fault(key, "from another run" if is_consistent else "damaged")
         return None
 
     def _chunks(self, content: memoryview) -> list[memoryview]:

@@ -5,7 +5,6 @@ import math
 import uuid
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -27,12 +26,12 @@ from daskdeconv.io.store.record import (
     RECORD,
     ROOT,
     Record,
-    finished_blocks,
     parse_metadata,
     provenance_digest,
     read_record,
     root_attributes,
 )
+from daskdeconv.io.store.seals import is_as_sealed
 
 StorageOptions = Mapping[str, Any] | None
 _VERIFYING_THREADS = 8
@@ -57,16 +56,15 @@ def read_state(location: Location) -> StoreState:
             location.fs.info(location.path)
             lost = f" It is a copy made with to_zarr, or has lost {RECORD}." if FORMAT in attrs else ""
             raise InputError(f"{location} is not a result.{lost} Give the target of a daskdeconv run.")
-        if record.discarded or (content is None and not record.is_sealed):
+        if not record.stages or (content is None and not record.has_all_blocks):
             raise InputError(
                 f"{location} has no {ROOT}, as when its run stops before the first block. Run the same command again."
             )
         is_changed = record.provenance not in ("", provenance_digest(attrs))
+        is_changed |= not is_as_sealed(record.seals, ROOT, content or b"")
         if is_changed or attrs.get(FORMAT) != record.format_version or COMPLETE not in attrs:
-            raise DamagedStoreError.naming(location, [Fault(ROOT, lost=content is None)])
+            raise DamagedStoreError.naming(location, [Fault(ROOT, "lost" if content is None else "damaged")])
         inventory = Inventory.of(Objects(location), record, root)
-        if not attrs[COMPLETE]:
-            inventory = replace(inventory, finished=frozenset(finished_blocks(inventory.objects, record)))
     return StoreState(record, attrs, inventory)
 
 
@@ -77,12 +75,12 @@ def open_checked(inventory: Inventory, group: str = "") -> xr.Dataset:
     # As text, a local path that holds "::" would be taken for a URL.
     store = LocalStore(location.path, read_only=True) if location.is_local else location.url
     with location.reading():
-        inventory.refuse(inventory.within(group).small_faults())
+        inventory.refuse(inventory.metadata_faults([group] if group else []) + inventory.small_faults(group))
         try:
             dataset = retry(lambda: xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3, **options))
             arrays = retry(lambda: zarr.open_consolidated(store, mode="r", zarr_format=3, **options))
         except (ValueError, TypeError, KeyError) as error:
-            raise DamagedStoreError.naming(location, [Fault(ROOT, lost=False)]) from error
+            raise DamagedStoreError.naming(location, [Fault(ROOT, "damaged")]) from error
     dataset.encoding["source"] = str(inventory.objects.location)
     for name, variable in list(dataset.data_vars.items()):
         values = inventory.guarded(f"{group}/{name}".lstrip("/"), arrays[str(name)])
@@ -148,18 +146,19 @@ def open_group(
 def verify_store(location: PathOrUrl | Location, *, storage_options: StorageOptions = None) -> dict[str, Any]:
     """Read every object of a store, and refuse it if any is lost or damaged.
 
-    Returns the number of ``blocks`` that were read, and whether they had ``checksums``, which format 1 lacks.
+    Returns the number of ``blocks`` of its first stage, and whether they had ``checksums``, which format 1 lacks.
     """
     location = locate(location, storage_options)
     record, _, inventory = read_state(location)
     with location.reading(), ThreadPoolExecutor(_VERIFYING_THREADS) as pool:
-        faults = inventory.metadata_faults() + inventory.small_faults()
-        with progress("Verifying", len(inventory.blocks)) as advance:
-            for found in pool.map(lambda block: inventory.block_faults([block]), inventory.blocks):
+        faults = inventory.metadata_faults() + inventory.small_faults() + inventory.file_faults()
+        written = [(blocks, block) for blocks in inventory.stages for block in sorted(blocks.written)]
+        with progress("Verifying", len(written)) as advance:
+            for found in pool.map(lambda each: each[0].faults(each[1:]), written):
                 faults += [fault for of_block in found.values() for fault in of_block]
                 advance(1)
     inventory.refuse(faults)
-    return {"blocks": len(inventory.blocks), "checksums": record.format_version > 1}
+    return {"blocks": len(inventory.stages[0].written), "checksums": record.format_version > 1}
 
 
 def count_statuses(status: xr.DataArray) -> dict[str, int]:
@@ -174,14 +173,16 @@ def describe_result(location: PathOrUrl | Location, *, storage_options: StorageO
 
     The keys are ``kind`` ("result", or "cube" for the target of a conversion), ``location``, ``format_version``,
     ``daskdeconv_version``, ``complete``, ``sizes``, ``mz_range``, ``variables``, ``groups``, ``pixels``,
-    ``pixels_pending``, ``blocks``, ``blocks_pending`` and ``recipe``. A fit adds ``status``, the number of pixels by
+    ``pixels_pending``, ``blocks``, ``blocks_pending``, ``recipe``, and the ``notes`` and ``warnings`` of the run. The
+    blocks are those of the first stage that lacks any. A fit adds ``status``, the number of pixels by
     the name of their status, and ``settings``, or for centroids ``tolerance``.
     """
     location = locate(location, storage_options)
     record, attrs, inventory = state = whole_state(location)
     dataset = open_checked(inventory)
-    grid = record.grid
-    pending = set(range(len(grid))) - set(inventory.blocks)
+    current = next((each for each in inventory.stages if len(each.written) < len(each.grid)), inventory.stages[0])
+    grid = current.grid
+    pending = set(range(len(grid))) - set(current.written)
     with location.reading():
         fit = {"status": count_statuses(dataset["status"])} if "status" in dataset else {}
     if "settings" in attrs:
@@ -204,5 +205,7 @@ def describe_result(location: PathOrUrl | Location, *, storage_options: StorageO
         "blocks": len(grid),
         "blocks_pending": len(pending),
         "recipe": record.recipe,
+        "notes": [note for stage in record.stages for note in stage.notes],
+        "warnings": [warning for stage in record.stages for warning in stage.warnings],
         **fit,
     }

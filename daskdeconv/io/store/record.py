@@ -1,17 +1,16 @@
-"""The record of the run that writes a store, and the markers of its finished blocks."""
+"""The record of the run that writes a store. It is the first object of a store, and proves who wrote it."""
 
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.objects import Objects
 from daskdeconv.numerics.tiling import BlockGrid
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FORMAT = "daskdeconv_format"
 COMPLETE = "daskdeconv_complete"
 ROOT = "zarr.json"
@@ -21,69 +20,97 @@ RUN_GROUP = "daskdeconv"
 RECORD = f"{RUN_GROUP}/zarr.json"
 MARKERS = f"{RUN_GROUP}/blocks"
 
+# The files of a stage. It has the last two once all its blocks are written.
+LEARNED = "learned"
+SUMS = "sums"
+SIGNATURES = "signatures"
+
+# They lie in the folder of an empty array, since zarr warns of other objects in that of a group.
+STAGE_FOLDER = json.dumps(
+    {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": [0],
+        "dimension_names": ["none"],
+        "data_type": "uint8",
+        "fill_value": 0,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [1]}},
+        "chunk_key_encoding": {"name": "default"},
+        "codecs": [{"name": "bytes"}],
+    }
+).encode()
+
 _CHECKSUM = "checksum"
-_SECOND_PASS = "-2"
-_PROVENANCE = ("settings", "pipeline")
+
+Seals = dict[str, list[str]]  # by an object's key: a digest, and for metadata the attributes that it covers
+
+
+@dataclass(frozen=True)
+class StageRecord:
+    name: str
+    recipe: list[Any]
+    block_shape: list[int]
+    members: list[str]  # its arrays and groups at the root, which are all that replacing it deletes
+    arrays: list[str] | None  # those with an object for each block. In formats 1 and 2 one stage has them all.
+    files: dict[str, str] = field(default_factory=dict)  # their digests
+    run_id: str = ""  # new whenever its blocks are begun, and empty again once all are written
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def markers(self) -> str:
+        """The folder of its markers. Those of a run that it replaced can never be taken for them."""
+        return f"{MARKERS}/{self.run_id}"
+
+    def key(self, file: str) -> str:
+        return f"{RUN_GROUP}/{self.name}/{file}"
+
+    def read(self, objects: Objects, file: str) -> bytes | None:
+        """None unless the file is as it was written."""
+        content = objects.read(self.key(file)) if file in self.files else None
+        return content if content is not None and digest(content) == self.files[file] else None
 
 
 @dataclass(frozen=True)
 class Record:
-    """What a run was asked and what it chose. It is the first object of a store, and proves who wrote it."""
-
     version: str  # of the package
-    recipe: Any
+    recipe: list[Any]  # of all the stages that were asked for
     omitted: list[str]  # the outputs that are not stored
     source: dict[str, Any]
-    learned: Any
     sizes: dict[str, int]  # of the leading dimensions, in order
-    block_shape: list[int]
-    members: list[str]  # the arrays and groups at the root, which are all that overwriting deletes
-    discarded: bool = False  # true while it deletes them
-    provenance: str = ""  # the `provenance_digest` of the root
-    run_id: str = ""  # new for each fresh start, and empty again once the store is complete
+    stages: list[StageRecord] = field(default_factory=list)  # those that have begun
+    leftovers: list[str] = field(default_factory=list)  # the members of replaced stages, while they are deleted
+    seals: Seals = field(default_factory=dict)  # none while the metadata is being written
     format_version: int = FORMAT_VERSION
+    provenance: str = ""  # in format 2, the `provenance_digest` of the root
 
     @property
-    def grid(self) -> BlockGrid:
-        return BlockGrid(tuple(self.sizes.values()), tuple(self.block_shape))
+    def members(self) -> list[str]:
+        return [name for stage in self.stages for name in stage.members]
+
+    def grid(self, stage: StageRecord) -> BlockGrid:
+        return BlockGrid(tuple(self.sizes.values()), tuple(stage.block_shape))
 
     @property
-    def is_sealed(self) -> bool:
-        """Whether the run is known to have finished, even if the root is lost."""
-        return self.format_version > 1 and not self.run_id and not self.discarded
+    def has_all_blocks(self) -> bool:
+        """Whether that is known even if the root is lost."""
+        return bool(self.stages) and not any(stage.run_id for stage in self.stages)
 
-    @cached_property
-    def encoded(self) -> bytes:
-        attributes = {FORMAT: self.format_version, **asdict(self), "sizes": list(self.sizes.items())}
-        del attributes["format_version"]
-        if self.format_version == 1:
-            del attributes["provenance"], attributes["run_id"]
-        else:
-            attributes[_CHECKSUM] = _digest(attributes)
-        return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}, indent=1).encode()
-
-    @property
-    def markers(self) -> str:
-        """The folder of this run's markers. Those of a run that it replaced can never be taken for them."""
-        if self.format_version == 1:
-            return f"{MARKERS}/{hashlib.sha256(self.encoded).hexdigest()[:16]}"
-        return f"{MARKERS}/{self.run_id}"
-
-    def in_first_pass(self) -> Self:
-        return replace(self, run_id=self.run_id.removesuffix(_SECOND_PASS))
-
-    def in_second_pass(self) -> Self:
-        """The same run with markers of its own. Those of the first pass stay."""
-        return replace(self, run_id=self.in_first_pass().run_id + _SECOND_PASS)
+    def encode(self) -> bytes:
+        attributes = {FORMAT: FORMAT_VERSION, **asdict(self), "sizes": list(self.sizes.items())}
+        del attributes["format_version"], attributes["provenance"]
+        attributes[_CHECKSUM] = digest(attributes)
+        document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        return json.dumps(document, indent=1, sort_keys=True).encode()
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+def digest(value: Any) -> str:
+    content = value if isinstance(value, bytes) else json.dumps(value, sort_keys=True).encode()
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def provenance_digest(attrs: Mapping[str, Any]) -> str:
-    """Of the root's attributes that say how its values were made. zarr has no checksum for metadata."""
-    return _digest([attrs.get(name) for name in _PROVENANCE])
+    return digest([attrs.get("settings"), attrs.get("pipeline")])
 
 
 def parse_metadata(content: bytes | None) -> dict[str, Any]:
@@ -105,7 +132,7 @@ def read_record(objects: Objects) -> Record | None:
     content = objects.read(RECORD)
     attributes = parse_metadata(content).get("attributes", {})
     damaged = InputError(f"{objects.location / RECORD} is damaged. Copy it again, or delete the store and run again.")
-    if FORMAT not in attributes:
+    if content is None or FORMAT not in attributes:
         if content is not None and FORMAT in root_attributes(objects):
             raise damaged
         return None
@@ -115,14 +142,21 @@ def read_record(objects: Objects) -> Record | None:
             "Upgrade daskdeconv."
         )
     checksum = attributes.pop(_CHECKSUM, None)
-    if checksum != (_digest(attributes) if found > 1 else None):
+    if checksum != (digest(attributes) if found > 1 else None):
         raise damaged
     try:
-        return Record(sizes=dict(attributes.pop("sizes")), format_version=attributes.pop(FORMAT), **attributes)
+        fields = attributes if found == FORMAT_VERSION else _as_one_stage(attributes, content)
+        stages = [StageRecord(**stage) for stage in fields.pop("stages")]
+        return Record(sizes=dict(fields.pop("sizes")), format_version=fields.pop(FORMAT), stages=stages, **fields)
     except (KeyError, TypeError, ValueError):
         raise damaged from None
 
 
-def finished_blocks(objects: Objects, record: Record) -> set[int]:
-    """The blocks that have a marker. A complete store keeps no markers."""
-    return {int(name) for name in objects.names(record.markers) if name.isdecimal()}
+def _as_one_stage(attributes: dict[str, Any], content: bytes) -> dict[str, Any]:
+    """The fields of a record of format 1 or 2. Format 1 named its markers after the record."""
+    fields = {name: value for name, value in attributes.items() if name != "learned"}
+    stage = {name: fields.pop(name) for name in ("block_shape", "members")}
+    stage |= {"name": "", "recipe": fields["recipe"], "arrays": None, "run_id": fields.pop("run_id", digest(content))}
+    if fields.pop("discarded"):
+        return fields | {"stages": [], "leftovers": stage["members"]}
+    return fields | {"stages": [stage]}

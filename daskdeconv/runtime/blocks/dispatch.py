@@ -1,176 +1,135 @@
-"""Keeping a bounded number of blocks in flight, and trying again those that fail."""
+"""The work of one stage on the cluster: checking its blocks, writing them, and adding up their sums."""
 
-import heapq
 import logging
-import queue
+import math
 import time
-from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from functools import reduce
-from typing import Any
+from collections.abc import Collection, Sequence
+from functools import cached_property
 
-from distributed import Client, Future, KilledWorker, as_completed
+import dask
+import xarray as xr
+from distributed import Future, KilledWorker, as_completed
+from distributed.scheduler import NoWorkerError
 
-from daskdeconv.io.fs.retries import RETRY_SECONDS, back_off
-from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.blocks.backlog import Backlog
-from daskdeconv.runtime.blocks.feeding import Feeder
-from daskdeconv.runtime.blocks.point_feeding import PointFeeder
-from daskdeconv.runtime.blocks.summary import Leaders, Tally
-from daskdeconv.runtime.blocks.writer import BlockWriter, Failure
-from daskdeconv.runtime.cluster import POLL_SECONDS, check_connection, count_threads, lost_scheduler, result_of
+from daskdeconv.cube.reading import FEWEST_TASKS, Parts, parts_of, total
+from daskdeconv.cube.summary import Curves
+from daskdeconv.io.store.blocks import StageBlocks
+from daskdeconv.io.store.damage import Fault
+from daskdeconv.numerics.sums import Sums
+from daskdeconv.numerics.tiling import pixel_region
+from daskdeconv.runtime.blocks.tasks import submit_reads
+from daskdeconv.runtime.blocks.writer import BlockWriter, Failure, TaskFailedError
+from daskdeconv.runtime.cluster import Cluster, lost_scheduler
 from daskdeconv.runtime.progress import Reporter
 
-ATTEMPTS = 3  # of a block whose error is not transient
-BLOCKS_PER_THREAD = 3  # one being read, one solved and one written
-BATCH_BYTES_PER_THREAD = 64 * 2**20
-REFUSALS = 8  # blocks in a row that storage would not take or give, after which going on is pointless
-_BEYOND_BAD_LUCK = 16  # failed blocks, after which no more are tried twice
-_TALLIES_PER_TASK = 64
-_TALLY_TASKS = 32
+REFUSALS = 8  # tasks in a row whose blocks storage would not take or give, after which going on is pointless
+_TASKS_PER_THREAD = 4
+_MOST_TASKS = 256  # that only read the store
+_FEWEST_BLOCKS = 16  # in each of those
+_POLL_SECONDS = 0.02
 _KILLED = Failure("The workers that took it died, perhaps for lack of memory")
 
 logger = logging.getLogger(__name__)
 
 
+def _in_groups(blocks: Collection[int]) -> list[list[int]]:
+    rising = sorted(blocks)
+    step = max(_FEWEST_BLOCKS, math.ceil(len(rising) / _MOST_TASKS))
+    return [rising[start : start + step] for start in range(0, len(rising), step)]
+
+
+def find_faults(cluster: Cluster, blocks: StageBlocks) -> dict[int, list[Fault]]:
+    """Have the workers read every written block."""
+    if not blocks.written:
+        return {}
+    shared = cluster.share(blocks, "blocks")
+    futures = [
+        cluster.client.submit(StageBlocks.faults, shared, part, pure=False) for part in _in_groups(blocks.written)
+    ]
+    return {block: faults for future in futures for block, faults in cluster.result(future).items()}
+
+
 class Dispatcher:
-    """Writes blocks through `writer`, a future of the run's `BlockWriter`."""
-
-    def __init__(
-        self, client: Client, writer: Future, feeder: Feeder | PointFeeder, grid: BlockGrid, reporter: Reporter
-    ) -> None:
-        self._client = client
-        self._writer = writer
-        self._feeder = feeder
-        self._grid = grid
+    def __init__(self, cluster: Cluster, cube: xr.DataArray, writer: BlockWriter, reporter: Reporter) -> None:
+        self._cluster = cluster
+        self._cube = cube
+        self._as_points = writer.pixel_map.takes_points
+        self._grid = writer.blocks.grid
+        self._writer = cluster.share(writer, "writer")
         self._reporter = reporter
-        self._backlog = Backlog(client, BlockWriter.write.__name__)
-        self._waiting = 0  # blocks that have not been submitted yet
-        self._running: dict[Future, int] = {}
-        self._ended = as_completed(loop=client.loop, with_results=True, raise_errors=False)
-        self._retries: list[tuple[float, int]] = []  # a heap of when, and which block
-        self._suspects: list[int] = []  # blocks whose workers died, to be tried one at a time
-        self._attempts: Counter[int] = Counter()
-        self._first_failed: dict[int, float] = {}
-        self._leaders = Leaders()
-        self._submissions = 0
+        self._failures: dict[int, Failure] = {}
         self._refused = 0
-        self._threads = 0
-        self._threads_counted = -float("inf")
-        self.failures: dict[int, Failure] = {}
 
-    def run(self, blocks: Iterable[int]) -> None:
-        """Write the blocks. Those that keep failing end up in `failures`."""
-        blocks = list(blocks)
-        self._waiting = len(blocks)
+    @cached_property
+    def _parts(self) -> Parts:
+        return parts_of(self._cube, as_points=self._as_points)
+
+    def write(self, blocks: Collection[int]) -> dict[int, Failure]:
+        """Write some blocks, and return those that keep failing."""
         logger.info("Writing %d of %d blocks, of shape %s", len(blocks), len(self._grid), self._grid.block_shape)
-        batches = self._feeder.batches(self._grid, blocks, lambda: BATCH_BYTES_PER_THREAD * max(self._threads, 2))
+        pixels = math.prod(self._grid.shape)
+        tasks = max(FEWEST_TASKS, _TASKS_PER_THREAD * self._cluster.threads())
+        with self._reporter.counting(pixels - sum(map(self._grid.size, blocks)), pixels):
+            self._write_batches(self._parts.batches(self._grid, blocks, tasks))
+            # dask blames every task that a dying worker held, so those blocks get another chance, each alone.
+            for block in [block for block, failure in self._failures.items() if failure is _KILLED]:
+                del self._failures[block]
+                self._write_batches([[block]])
+        return self._failures
+
+    def _write_batches(self, batches: Sequence[list[int]]) -> None:
+        calls = [(list(map(self._grid.region, batch)), (self._writer, batch)) for batch in batches]
+        waves = submit_reads(self._cluster, self._parts, BlockWriter.write, calls)
+        waiting = iter(batches)
+        running: dict[Future, list[int]] = {}
+        ended = as_completed(loop=self._cluster.client.loop)
+        low = 0
         try:
             while self._refused < REFUSALS:
-                self._count_threads()
-                if due := self._due(batches):
-                    self._submit(due)
-                self._backlog.show(self._waiting, self._threads)
-                if not (self._running or self._retries or self._suspects):
+                if len(running) <= low and (futures := next(waves, None)):
+                    running |= zip(futures, waiting, strict=False)
+                    ended.update(futures)
+                    low = len(futures)  # so that the next wave is there before this one ends
+                if not running:
                     return
-                self._reporter.advance(self._collect(), self._threads)
+                time.sleep(_POLL_SECONDS)
+                written = sum(self._note(future, running.pop(future)) for future in ended.next_batch(block=False))
+                self._reporter.advance(written, self._cluster.threads())
         finally:
-            self._backlog.show(0, 0)
-            self._ended.clear()
-            for future in self._running:
+            ended.clear()
+            for future in running:
                 future.release()
 
-    def _count_threads(self) -> None:
-        check_connection(self._client)
-        if time.monotonic() - self._threads_counted >= 1:
-            threads = count_threads(self._client)
-            if threads != self._threads:
-                logger.info("Threads in the cluster: %d", threads)
-            self._threads = threads
-            self._threads_counted = time.monotonic()
+    def _note(self, future: Future, batch: list[int]) -> int:
+        """Take note of a task that has ended, and return the number of pixels that it wrote."""
+        failures = _failures_of(future, batch)
+        future.release()
+        if failures and not self._failures:
+            self._reporter.note(f"A block failed, and the others go on: {next(iter(failures.values())).cause:.300}")
+        self._failures |= failures
+        is_refused = any(failure.of_target or failure.transient for failure in failures.values())
+        self._refused = self._refused + 1 if is_refused else 0
+        return sum(self._grid.size(block) for block in batch if block not in failures)
 
-    def _due(self, batches: Iterator[list[int]]) -> list[int]:
-        # Blocks that wait for a retry count as in flight, so a throttling store sees the run slow down.
-        room = BLOCKS_PER_THREAD * max(self._threads, 1) - len(self._running) - len(self._retries)
-        blocks: list[int] = []
-        while len(blocks) <= room and (batch := next(batches, None)):
-            blocks += batch
-            self._waiting -= len(batch)
-        while self._retries and self._retries[0][0] <= time.monotonic():
-            blocks.append(heapq.heappop(self._retries)[1])
-        if self._suspects and self._suspects[0] not in self._running.values():
-            blocks.append(self._suspects[0])
-        return blocks
+    def gather(self, blocks: Collection[int]) -> Sums:
+        """The sums in the markers of some blocks, added in an order that depends only on the blocks."""
+        terms = [dask.delayed(BlockWriter.gather)(self._writer, part) for part in _in_groups(blocks)]
+        return self._cluster.result(self._cluster.client.compute(total(terms)))
 
-    def _submit(self, blocks: list[int]) -> None:
-        self._submissions += 1
-        calls = [(self._grid.region(block), (self._writer, block, self._leaders.cutoffs)) for block in blocks]
-        futures = self._feeder.submit(self._client, BlockWriter.write, calls, priority=-self._submissions)
-        self._running |= zip(futures, blocks, strict=True)
-        self._ended.update(futures)
-
-    def _collect(self) -> int:
-        """Wait briefly for blocks to end, and return the number of pixels that they wrote."""
-        ended = []
-        with suppress(queue.Empty):
-            ended.append(self._ended.queue.get(timeout=POLL_SECONDS))
-            while True:
-                ended.append(self._ended.queue.get_nowait())
-        pixels = 0
-        for future, result in ended:
-            outcome = _outcome(result)
-            block = self._running.pop(future)
-            future.release()
-            if block in self._suspects:
-                self._suspects.remove(block)
-            if outcome is _KILLED and not self._attempts[block]:
-                self._attempts[block] += 1
-                self._suspects.append(block)  # dask blames every task that a dying worker held
-            elif isinstance(outcome, Failure):
-                self._fail(block, outcome)
-            else:
-                logger.debug("Block %d is written", block)
-                self._leaders.add(outcome)
-                self._refused = 0
-                pixels += self._grid.size(block)
-        return pixels
-
-    def _fail(self, block: int, failure: Failure) -> None:
-        now = time.monotonic()
-        self._attempts[block] += 1
-        logger.info(
-            "Attempt %d at block %d failed: %s", self._attempts[block], block, self._reporter.redact(failure.cause)
-        )
-        if failure.of_target or failure is _KILLED:  # the worker or the scheduler has already been patient
-            again = False
-        elif failure.transient:
-            again = now - self._first_failed.setdefault(block, now) < RETRY_SECONDS
-        else:
-            again = self._attempts[block] < ATTEMPTS and len(self.failures) < _BEYOND_BAD_LUCK
-        if again:
-            heapq.heappush(self._retries, (now + back_off(self._attempts[block] - 1), block))
-            return
-        if not self.failures:
-            self._reporter.note(f"A block failed, and the others go on: {failure.cause:.300}")
-        self.failures[block] = failure
-        self._refused += failure.of_target or failure.transient
-
-    def tally(self) -> Tally:
-        """Merge the tallies of all blocks on the workers, in an order that depends only on the grid."""
-        count = len(self._grid)
-        step = max(_TALLIES_PER_TASK, -(-count // _TALLY_TASKS))
-        parts = [range(start, min(start + step, count)) for start in range(0, count, step)]
-        tallies = [self._client.submit(BlockWriter.tally, self._writer, part, pure=False) for part in parts]
-        return result_of(self._client.submit(reduce, Tally.merged, tallies), self._client, self._reporter)
+    def curves(self, pixels: list[int]) -> list[Curves]:
+        regions = [pixel_region(pixel, self._grid.shape) for pixel in pixels]
+        (futures,) = submit_reads(self._cluster, self._parts, BlockWriter.curves, [(regions, (self._writer,))])
+        return self._cluster.result(futures[0])
 
 
-def _outcome(result: Any) -> list[tuple[int, float]] | Failure:
-    """Make sense of what `as_completed` gives: a task's value, the `exc_info` of its error, or its cancellation."""
-    if isinstance(result, list | Failure):
-        return result
-    if not isinstance(result, tuple):
+def _failures_of(future: Future, batch: list[int]) -> dict[int, Failure]:
+    if future.cancelled():
         raise lost_scheduler()
-    if isinstance(result[1], KilledWorker):
-        return _KILLED
-    return Failure.of(result[1])
+    error = future.exception() if future.status == "error" else None
+    if error is None:
+        return {}
+    if isinstance(error, TaskFailedError):
+        return error.args[0]
+    if isinstance(error, NoWorkerError):
+        raise error
+    return dict.fromkeys(batch, _KILLED if isinstance(error, KilledWorker) else Failure.of(error))

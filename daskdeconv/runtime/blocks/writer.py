@@ -1,28 +1,35 @@
 """What a worker does with a block: apply the map, write each output, and then the marker."""
 
-from collections.abc import Iterable, Mapping
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, Self
-from zipfile import BadZipFile
 
-import numpy as np
 from distributed import secede
 
-from daskdeconv.cube.mapping import SPECTRA, PixelMap
+from daskdeconv.cube.mapping import SUMS, PixelMap
+from daskdeconv.cube.reading import Read
+from daskdeconv.cube.summary import Curves, curves_of, is_summarised, summary_sums
 from daskdeconv.errors import InputError
-from daskdeconv.io.fs.retries import is_transient
+from daskdeconv.io.fs.retries import is_transient, retry
 from daskdeconv.io.store.arrays import StoredArray
-from daskdeconv.io.store.objects import Objects
-from daskdeconv.io.store.record import RECORD, Record
+from daskdeconv.io.store.blocks import StageBlocks
+from daskdeconv.io.store.record import SIGNATURES
 from daskdeconv.numerics.point_lists import Rows
-from daskdeconv.runtime.blocks.summary import Tally
+from daskdeconv.numerics.sums import Sums, add_sums
+from daskdeconv.runtime.blocks.tasks import PATIENCE
+from daskdeconv.runtime.compiling import reporting_compilation
 from daskdeconv.runtime.errors import RunError
 from daskdeconv.version import __version__
 
+_uploads = threading.BoundedSemaphore(4)  # beside the threads of a worker, so that a slow store fills no memory
+
 
 class Failure(NamedTuple):
-    """Why a block is not written. It is returned, not raised, so that no credential reaches a worker's log."""
+    """Why a block is not written."""
 
     cause: str
     transient: bool = False
@@ -34,59 +41,83 @@ class Failure(NamedTuple):
         return cls(cause.rstrip("."), is_transient(error), of_target)
 
 
+class TaskFailedError(Exception):
+    """Its argument is the `Failure` of each block. It has no cause, so that no credential reaches a worker's log."""
+
+
 @dataclass(frozen=True, repr=False)
 class BlockWriter:
-    """All that the blocks of a run share. Writing a block again changes nothing."""
+    """All that the blocks of a stage share. Writing a block again changes nothing."""
 
-    objects: Objects
-    record: Record
+    blocks: StageBlocks
     pixel_map: PixelMap
     arrays: Mapping[str, StoredArray]
-    summarised: bool
+    redact: Callable[[str], str]
+    version: str = __version__  # of the run
 
-    def write(self, block: int, cutoffs: tuple[float, ...], spectra: Rows) -> list[tuple[int, float]] | Failure:
-        """Write a block, and return the kind and rank of the examples in its marker."""
-        try:
-            stages, tally = self._encode(block, spectra, cutoffs)
-        except Exception as error:
-            return Failure.of(error)._replace(transient=False)  # a step's own errors are not the network's
-        if not self.objects.location.is_local:
-            secede()  # the core is free for another block while this one waits for the network
-        try:
-            self.check_record()
-            for contents in stages:
-                self.objects.write(contents)
-            self.objects.write({f"{self.record.markers}/{block}": tally.encode() if tally else b""})
-        except Exception as error:
-            return Failure.of(error, of_target=True)
-        return list(zip(tally.kind.tolist(), tally.rank.tolist(), strict=True)) if tally else []
+    def write(self, blocks: Sequence[int], read: Read) -> None:
+        failures: dict[int, Failure] = {}
+        encoded = {}
+        spectra: list[Rows] = []
+        with self._noting(failures, blocks):
+            spectra = retry(read, PATIENCE)
+        for block, rows in zip(blocks, spectra, strict=False):
+            with self._noting(failures, [block]), reporting_compilation():
+                encoded[block] = self._encode(block, rows)
+        with self._beside_the_next_task():
+            for block, turns in encoded.items():
+                with self._noting(failures, [block], of_target=True):
+                    for contents in filter(None, turns):
+                        self.blocks.objects.write(contents)
+        if failures:
+            raise TaskFailedError(failures)
 
-    def _encode(
-        self, block: int, spectra: Rows, cutoffs: tuple[float, ...]
-    ) -> tuple[list[dict[str, bytes]], Tally | None]:
-        """The objects of a block, in the order of writing, and its tally."""
-        if self.record.version != __version__:
-            raise RunError(f"A worker has daskdeconv {__version__}, but the run has {self.record.version}")
-        rows = spectra.reshape(-1, spectra.shape[-1]) if isinstance(spectra, np.ndarray) else spectra
-        results = {SPECTRA: rows, **self.pixel_map.function(rows)}
-        stages: list[dict[str, bytes]] = [{}, {}]
+    @contextmanager
+    def _noting(
+        self, failures: dict[int, Failure], blocks: Iterable[int], *, of_target: bool = False
+    ) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            failure = Failure.of(error, of_target=of_target)
+            failures |= dict.fromkeys(blocks, failure._replace(cause=self.redact(failure.cause)))
+
+    @contextmanager
+    def _beside_the_next_task(self) -> Iterator[None]:
+        """The core is free for another task while this one waits for the network."""
+        if self.blocks.objects.location.is_local:
+            yield
+            return
+        with _uploads:
+            secede()
+            yield
+
+    def _encode(self, block: int, rows: Rows) -> list[dict[str, bytes]]:
+        """The objects of a block, in the order of writing."""
+        if self.version != __version__:
+            raise RunError(f"A worker has daskdeconv {__version__}, but the run has {self.version}")
+        results = self.pixel_map(rows)
+        turns: list[dict[str, bytes]] = [{}, {}]
         for name, array in self.arrays.items():
-            stages[self.pixel_map.outputs[name].written_last] |= array.encode(block, results[name])
-        return stages, Tally.of_block(self.record.grid.pixels(block), results, cutoffs) if self.summarised else None
+            turns[self.pixel_map.outputs[name].written_last] |= array.encode(block, results[name])
+        sums = results[SUMS]
+        if is_summarised(self.pixel_map):
+            grid = self.blocks.grid
+            sums = add_sums(sums, summary_sums(results, grid.pixels(block), math.prod(grid.shape)))
+        return [*turns, self.blocks.marker(block, turns[0] | turns[1], sums)]
 
-    def check_record(self) -> None:
-        """Refuse to write into a run that has replaced this one, as a task that outlived its client would."""
-        if self.objects.read(RECORD) != self.record.encoded:
-            raise RunError("The store was moved, deleted or overwritten during the run")
+    def gather(self, blocks: Iterable[int]) -> Sums:
+        """The sums in the markers of some blocks, and among them a list of each block and its signatures."""
+        return reduce(add_sums, map(self._sums_in_marker, blocks))
 
-    def tally(self, blocks: Iterable[int]) -> Tally:
-        """Merge the tallies in the markers of some blocks, in order."""
-        return reduce(Tally.merged, map(self._read_tally, blocks))
-
-    def _read_tally(self, block: int) -> Tally:
-        marker = f"{self.record.markers}/{block}"
+    def _sums_in_marker(self, block: int) -> Sums:
         try:
-            return Tally.decode(self.objects.read(marker) or b"")
-        except (ValueError, EOFError, KeyError, BadZipFile):
-            self.objects.delete([marker])
-            raise RunError(f"The marker of block {block} was damaged, so that block must be solved again") from None
+            signatures, sums = self.blocks.read_marker(block)
+        except ValueError:
+            raise RunError(f"The marker of block {block} is damaged, so that block must be solved again.") from None
+        return {**sums, SIGNATURES: [(block, signatures)]}
+
+    def curves(self, read: Read) -> list[Curves]:
+        """Of single pixels, for the summary."""
+        with reporting_compilation():
+            return [curves_of(self.pixel_map(rows)) for rows in retry(read, PATIENCE)]

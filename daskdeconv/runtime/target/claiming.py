@@ -1,10 +1,10 @@
-"""The client's part in writing a store: claim it, lay it out, and seal it."""
+"""What a target holds, and whether a run may write there."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.listing import check_reachable
@@ -12,11 +12,8 @@ from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS
 from daskdeconv.io.store.objects import PARTIAL, Objects
 from daskdeconv.io.store.record import (
-    COMPLETE,
     FORMAT,
-    MARKERS,
     RECORD,
-    ROOT,
     RUN_GROUP,
     Record,
     read_record,
@@ -32,26 +29,35 @@ _FILE_TYPES = {
 }
 
 
-def inspect_target(target: Location, lease: Lease) -> tuple[Record | None, bool]:
-    """The record at a target and whether its store is complete. Anything but our own store or nothing is refused."""
+def inspect_target(target: Location, lease: Lease) -> Record | None:
+    """The record at a target. Anything but our own store or nothing is refused."""
     objects = Objects(target, FIRST_CONTACT_SECONDS)
     with target.reading():
         if record := read_record(objects):
             lease.check_free()
-            return record, record.is_sealed or (not record.discarded and bool(root_attributes(objects).get(COMPLETE)))
+            return record
         _check_name(target)
         check_reachable(target)
         names = objects.names()
         if names == [RUN_GROUP]:  # from a run that was killed in its very first write
             names = [name for name in objects.names(RUN_GROUP) if not name.endswith(PARTIAL)]
         if not names:
-            return None, False
+            return None
         lease.check_free()  # of a run that began a moment ago
         lost = f"If it is a store that has lost {RECORD}, copy that again. " * (FORMAT in root_attributes(objects))
     raise InputError(
         f"{target} already holds something that daskdeconv did not write, and that it will never overwrite. "
         f"{lost}Choose a new or empty folder as the target."
     )
+
+
+def finished_recipe(target: Location) -> list[Any]:
+    """The steps that made a store, if there is one and it is finished."""
+    with target.reading():
+        record = read_record(Objects(target, FIRST_CONTACT_SECONDS))
+    if record is None:
+        return []
+    return record.recipe if record.has_all_blocks else []
 
 
 def _check_name(target: Location) -> None:
@@ -81,14 +87,14 @@ def probe(target: Location, *, must_delete: bool) -> Iterator[str]:
                 objects.delete([key])
             except PermissionError as error:
                 if must_delete:
-                    raise _cannot_delete(target) from error
+                    raise cannot_delete(target) from error
     finally:
         for path in new_folders:
             with suppress(OSError):
                 path.rmdir()
 
 
-def _cannot_delete(target: Location) -> InputError:
+def cannot_delete(target: Location) -> InputError:
     return InputError(
         f"Cannot start afresh in {target}, because deleting there is not allowed. "
         "Choose another target, or get the permission to delete."
@@ -104,44 +110,3 @@ def answer_probe(objects: Objects, key: str) -> str | None:
     except Exception as error:
         return objects.location.redact(f"{type(error).__name__}: {error}").rstrip(".")
     return None
-
-
-def check_room(objects: Objects, record: Record, old: Record | None) -> None:
-    """Refuse to write over what the `old` record does not name."""
-    if foreign := sorted(set(record.members) & set(objects.names()) - set(old.members if old else ())):
-        raise InputError(f"{objects.location / foreign[0]} was not written by daskdeconv. Move it, and run again.")
-
-
-def claim(objects: Objects, record: Record, old: Record | None) -> None:
-    """Make the target this run's. Killed at any point, it leaves a store that the next run knows as its own."""
-    check_room(objects, record, old)
-    if old is not None:
-        _discard(objects, old)
-    objects.write({RECORD: record.encoded})
-
-
-def _discard(objects: Objects, old: Record) -> None:
-    objects.write({RECORD: replace(old, discarded=True).encoded})
-    try:
-        objects.delete([ROOT, MARKERS, *(name for name in old.members if name.strip(".") and "/" not in name)])
-    except PermissionError as error:
-        if objects.size(ROOT) is not None:  # nothing is gone yet
-            objects.write({RECORD: old.encoded})
-        raise _cannot_delete(objects.location) from error
-
-
-def publish(objects: Objects, layout: Mapping[str, bytes]) -> None:
-    """Write a layout. The root goes last, since readers go by it."""
-    objects.write({key: content for key, content in layout.items() if key != ROOT})
-    objects.write({ROOT: layout[ROOT]})
-
-
-def tidy(objects: Objects, record: Record) -> None:
-    """Delete what only an unfinished store needs. The store is complete even if this is refused."""
-    with suppress(OSError):
-        if record.run_id:
-            objects.write({RECORD: replace(record, run_id="").encoded})
-        if names := set(objects.names(RUN_GROUP)) - {ROOT}:
-            objects.sweep(record.members)
-            leftovers = [name for name in objects.names() if name.startswith(ROOT) and name.endswith(PARTIAL)]
-            objects.delete([*leftovers, *(f"{RUN_GROUP}/{name}" for name in names)])

@@ -1,57 +1,67 @@
 """Where in a store each output of a map goes."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import xarray as xr
 
 from daskdeconv.cube.mapping import Output, PixelMap, pixel_coords
+from daskdeconv.cube.summary import is_summarised
 from daskdeconv.io.store.arrays import StoredArray
 from daskdeconv.io.store.layout import SUMMARY, check_names, lay_out
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.blocks.summary import NEEDED_OUTPUTS
 
 
 @dataclass(frozen=True)
-class StoreContents:
-    """The coordinates and attributes of each group, and the arrays that blocks fill, by the name of their output."""
+class StageContents:
+    """The coordinates and attributes of a stage's groups, and the arrays that its blocks fill, by their outputs."""
 
     groups: dict[str, xr.Dataset]
     arrays: dict[str, StoredArray]
-    summarised: bool
+    members: list[str]  # at the root
 
     @property
-    def members(self) -> list[str]:
-        names = {*map(str, self.groups[""].coords), *(array.path.partition("/")[0] for array in self.arrays.values())}
-        return sorted(names | {SUMMARY} if self.summarised else names)
+    def filled(self) -> list[StoredArray]:
+        """An empty array has no objects."""
+        return [array for array in self.arrays.values() if array.length != 0]
 
-    def layout(self, *, complete: bool, summary: xr.Dataset | None = None) -> dict[str, bytes]:
-        groups = self.groups if summary is None else self.groups | {SUMMARY: summary}
-        return lay_out(groups, list(self.arrays.values()), complete=complete)
+    def concluded(self, attrs: Mapping[str, Any], summary: xr.Dataset | None) -> Self:
+        """With what is known once all blocks are written."""
+        groups = {name: group.assign_attrs(attrs) for name, group in self.groups.items()}
+        return replace(self, groups=groups if summary is None else groups | {SUMMARY: summary})
 
 
-def arrange(cube: xr.DataArray, pixel_map: PixelMap, grid: BlockGrid, omit: Collection[str]) -> StoreContents:
-    """The contents of the store for a map of a checked cube."""
+def layout_of(stages: Sequence[StageContents], *, complete: bool) -> dict[str, bytes]:
+    groups = {name: group for stage in stages for name, group in stage.groups.items()}
+    return lay_out(groups, [array for stage in stages for array in stage.arrays.values()], complete=complete)
+
+
+def arrange(cube: xr.DataArray, pixel_map: PixelMap, grid: BlockGrid, attrs: Mapping[str, Any]) -> StageContents:
+    """For a map of the pixels of a checked cube. Outputs that name no group go to the root."""
     coords = pixel_coords(cube, pixel_map)
-    attrs = {**cube.attrs, **pixel_map.attrs}
-    attrs.pop("source_fingerprint", None)  # the record has it, and it may depend on where the source is kept
-    outputs = {name: output for name, output in pixel_map.outputs.items() if name not in omit}
-
-    elsewhere = {output.dim for output in outputs.values() if output.group}
+    elsewhere = {output.dim for output in pixel_map.outputs.values() if output.group}
     axes = {
         dim: (dim, axis, cube[dim].attrs if dim in cube.dims else {})
         for dim, axis in pixel_map.coords.items()
         if dim not in elsewhere
     }
     groups = {"": xr.Dataset(coords=coords | axes, attrs=attrs)}
-    for output in outputs.values():
+    for output in pixel_map.outputs.values():
         if group := output.group:
             own = {name: (group.dim, values) for name, values in group.coords.items()}
             groups[group.name] = xr.Dataset(coords=coords | own, attrs=attrs)
-
-    arrays = {name: _stored_array(name, output, cube, pixel_map, grid) for name, output in outputs.items()}
+    arrays = {name: _stored_array(name, output, cube, pixel_map, grid) for name, output in pixel_map.outputs.items()}
     check_names(groups, list(arrays.values()))
-    return StoreContents(groups, arrays, summarised=pixel_map.outputs.keys() >= NEEDED_OUTPUTS)
+
+    members = {array.path.partition("/")[0] for array in arrays.values()}
+    if is_summarised(pixel_map):
+        members.add(SUMMARY)
+    if pixel_map.outputs and all(output.group for output in pixel_map.outputs.values()):
+        del groups[""]  # which is the first stage's
+    else:
+        members.update(map(str, groups[""].coords))
+    return StageContents(groups, arrays, sorted(members))
 
 
 def _stored_array(name: str, output: Output, cube: xr.DataArray, pixel_map: PixelMap, grid: BlockGrid) -> StoredArray:

@@ -1,19 +1,23 @@
-"""Telling that another run is at work on a target.
+"""Telling that another run is at work on a target, and keeping a run that has ended from writing there.
 
-A run keeps a small object there, and renews it every few seconds. One that was killed leaves its object behind, so a
-lease counts only while its process lives or, if that is on another machine, while it is renewed.
+A run keeps a small object there, and renews it every few seconds. It writes only while that object exists. One that was
+killed leaves its object behind, so a lease counts only while its process lives or, if that cannot be seen from here,
+while it is renewed. No two clocks are ever compared.
 """
 
 import json
-import logging
+import math
 import os
 import re
 import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -23,22 +27,28 @@ from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS
 from daskdeconv.io.store.objects import PARTIAL, Objects
 from daskdeconv.io.store.record import RUN_GROUP
+from daskdeconv.runtime.errors import RunError
 
 RENEW_SECONDS = 5.0
-_MISSED_RENEWALS = 3  # after which a run on another machine has ended
-_CLOCK_SKEW_SECONDS = 900.0
+_MISSED_RENEWALS = 3  # after which a run that cannot be seen has ended
 _POLLS_PER_RENEWAL = 5
 _NAME = re.compile(rf"lease-[0-9a-f]+{re.escape(PARTIAL)}")
 _held: set[str] = set()  # by this process, which may outlive many runs
 
-logger = logging.getLogger(__name__)
+
+def check_ownership(objects: Objects, key: str) -> None:
+    if not objects.read(key):
+        raise RunError("The run has lost its store: it was stopped, or the store was moved, deleted or taken over")
 
 
 class Lease:
-    def __init__(self, target: Location) -> None:
+    def __init__(self, target: Location, note: Callable[[str], None]) -> None:
         self._objects = Objects(target, FIRST_CONTACT_SECONDS)
+        self._note = note
         self._key = f"{RUN_GROUP}/lease-{uuid.uuid4().hex}{PARTIAL}"
         self._ended: set[str] = set()  # the keys of other leases
+        # These write only while the lease is held, in whatever process.
+        self.guarded = Objects(target, guard=partial(check_ownership, Objects(target, retry_seconds=0), self._key))
 
     def check_free(self) -> None:
         """Refuse the target if another run is at work on it."""
@@ -52,16 +62,19 @@ class Lease:
         renewer = threading.Thread(target=self._renew, args=(stop,), name="daskdeconv-lease", daemon=True)
         _held.add(self._key)
         try:
-            self._write()
+            self._write(self._objects)
             renewer.start()
             self._wait_for_turn()
+            for key in self._ended:  # whose workers may still be at work
+                self._revoke(key, self._objects)
             yield
         finally:
             stop.set()
             if renewer.is_alive():
                 renewer.join()
             _held.discard(self._key)
-            self._release()
+            with suppress(Exception):  # the next run will find that the lease is not renewed
+                self._revoke(self._key, replace(self._objects, retry_seconds=0))
 
     def _wait_for_turn(self) -> None:
         """Of two runs that start together, the one with the higher key gives way."""
@@ -77,28 +90,26 @@ class Lease:
             "Wait for it to end, stop it, or choose another target."
         )
 
-    def _write(self) -> None:
+    def _write(self, objects: Objects) -> None:
         holder = {
             "host": socket.gethostname(),
+            "processes": _process_table(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
-            "renewed": time.time(),
+            "renewed": uuid.uuid4().hex,
         }
-        self._objects.write({self._key: json.dumps(holder).encode()})
+        objects.write({self._key: json.dumps(holder).encode()})
 
     def _renew(self, stop: threading.Event) -> None:
         while not stop.wait(RENEW_SECONDS):
             with suppress(Exception):  # the blocks meet the same fault, and report it
-                if self._objects.size(self._key) is not None:  # or a deleted store would come back
-                    self._write()
+                self._write(replace(self.guarded, retry_seconds=FIRST_CONTACT_SECONDS))
 
-    def _release(self) -> None:
-        objects = Objects(self._objects.location, retry_seconds=0)
+    def _revoke(self, key: str, objects: Objects) -> None:
         try:
-            objects.delete([self._key])
-        except Exception:
-            with suppress(Exception):  # the next run will find that the lease is not renewed
-                objects.write({self._key: b""})
+            objects.delete([key])
+        except OSError:  # deleting may be forbidden
+            objects.write({key: b""})
 
     def _live_lease(self) -> tuple[str, dict[str, Any]] | None:
         keys = {f"{RUN_GROUP}/{name}" for name in self._objects.names(RUN_GROUP) if _NAME.fullmatch(name)}
@@ -116,11 +127,17 @@ class Lease:
             return None
 
     def _is_at_work(self, key: str, holder: dict[str, Any]) -> bool:
-        if holder["host"] == socket.gethostname():
-            return key in _held if holder["pid"] == os.getpid() else _lives(holder["pid"], holder["started"])
-        if time.time() - holder["renewed"] > _CLOCK_SKEW_SECONDS:
-            return False
-        logger.info("Waiting to see whether the run on %s is still at work", holder["host"])
+        if holder.get("processes") == _process_table():
+            if holder["pid"] == os.getpid():
+                return key in _held
+            if (started := _start_of(holder["pid"])) is None:
+                return False
+            if abs(started - holder["started"]) < 2:  # else the number is used again, or the clock was set
+                return True
+        self._note(
+            f"{self._objects.location} has the lease of process {holder['pid']} on {holder['host']}. "
+            f"Waiting up to {_MISSED_RENEWALS * RENEW_SECONDS:g} s to see whether that run is still at work."
+        )
         for _ in range(_MISSED_RENEWALS * _POLLS_PER_RENEWAL):
             time.sleep(RENEW_SECONDS / _POLLS_PER_RENEWAL)
             if (now := self._holder(key)) != holder:
@@ -128,9 +145,18 @@ class Lease:
         return False
 
 
-def _lives(pid: int, started: float) -> bool:
+def _process_table() -> str:
+    """The same for processes that can see each other. Containers may share a host name, and even a kernel."""
+    try:
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return f"{socket.gethostname()} {psutil.boot_time():.0f}"
+
+
+def _start_of(pid: int) -> float | None:
+    """None if the process has ended, and NaN if it is hidden from this user."""
     try:
         process = psutil.Process(pid)
-        return abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time()
     except psutil.Error:
-        return False
+        return math.nan if psutil.pid_exists(pid) else None

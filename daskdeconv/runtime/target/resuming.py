@@ -10,7 +10,9 @@ import xarray as xr
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.numerics.point_lists import Rows
+from daskdeconv.io.store.objects import Objects
+from daskdeconv.io.store.record import COMPLETE, FORMAT_VERSION, Record, root_attributes
+from daskdeconv.version import __version__
 
 AFRESH = "Choose another target, or start afresh with --overwrite (overwrite=True)."
 _MOST_NAMED = 5
@@ -32,11 +34,6 @@ def digest(*arrays: np.ndarray) -> str:
     for array in arrays:
         hashed.update(repr(array.tolist()).encode() if array.dtype.kind in "OUT" else array.tobytes())
     return hashed.hexdigest()[:32]
-
-
-def spectra_digest(spectra: Rows) -> str:
-    """The same whether they were read dense or as points."""
-    return digest(spectra if isinstance(spectra, np.ndarray) else spectra.dense())
 
 
 def identify(cube: xr.DataArray, *, from_file: bool) -> dict[str, Any]:
@@ -81,7 +78,32 @@ def _are_same_steps(old: Any, new: Any) -> bool:
     return [_label(item, at) for at, item in enumerate(old)] == [_label(item, at) for at, item in enumerate(new)]
 
 
-def check_recipe(target: Location, old: Any, new: Any) -> None:
+def is_ours(record: Record) -> bool:
+    """Only the version that began a store can add to it."""
+    return record.version == __version__ and record.format_version == FORMAT_VERSION
+
+
+def check_resumable(objects: Objects, found: Record, request: Record, first_recipe: list[Any]) -> None:
+    """Refuse a store that was begun with another first stage or source, or that this version cannot finish."""
+    target = objects.location
+    if is_ours(found):
+        _check_recipe(target, found.stages[0].recipe, first_recipe)
+    elif len(found.recipe) < len(request.recipe):
+        raise InputError(f"{target} is from daskdeconv {found.version}, so {__version__} cannot add to it. {AFRESH}")
+    else:
+        _check_recipe(target, found.recipe, request.recipe)
+    _check_omitted(target, found.omitted, request.omitted)
+    _check_identity(target, found.source, request.source)
+    with target.reading():
+        is_finished = is_ours(found) or root_attributes(objects).get(COMPLETE, found.has_all_blocks)
+    if not is_finished:
+        raise InputError(
+            f"{target} was begun by daskdeconv {found.version}, and this is {__version__}. "
+            f"Finish it with that version. {AFRESH}"
+        )
+
+
+def _check_recipe(target: Location, old: Any, new: Any) -> None:
     if found := list(differences(old, new)):
         more = f"; and {len(found) - _MOST_NAMED} more" if len(found) > _MOST_NAMED else ""
         named = "; ".join(found[:_MOST_NAMED]) + more
@@ -92,7 +114,7 @@ def _changed(target: Location, how: str) -> InputError:
     return InputError(f"{target} was written from another source, or the source has changed: {how}. {AFRESH}")
 
 
-def check_identity(target: Location, old: dict[str, Any], new: dict[str, Any]) -> None:
+def _check_identity(target: Location, old: dict[str, Any], new: dict[str, Any]) -> None:
     for respect, change in _SOURCE_CHANGES.items():
         if old[respect] != new[respect]:
             raise _changed(target, change.format(old=old[respect], new=new[respect]))
@@ -103,7 +125,7 @@ def check_sample(target: Location, old: list[str | None], new: list[str | None])
         raise _changed(target, "its intensities differ")
 
 
-def check_omitted(target: Location, old: list[str], new: list[str]) -> None:
+def _check_omitted(target: Location, old: list[str], new: list[str]) -> None:
     if changed := sorted({*old} ^ {*new}):
         was, now = ("without", "with") if changed[0] in old else ("with", "without")
         raise InputError(f"{target} was written {was} the {changed[0]}, and this run is {now} it. {AFRESH}")

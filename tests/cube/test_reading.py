@@ -1,17 +1,21 @@
 import math
+import operator
 import pickle
+from unittest import mock
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from dask.task_spec import Task
 from hypothesis import given
 from hypothesis import strategies as st
 
+from daskdeconv.cube import reading
+from daskdeconv.cube.planning import LARGEST_BLOCK, USUAL_BLOCK, plan_blocks
+from daskdeconv.cube.reading import ChunkParts, needs_of
 from daskdeconv.numerics.tiling import BlockGrid
-from daskdeconv.runtime.blocks.feeding import Feeder
-from daskdeconv.runtime.blocks.planning import LARGEST_BLOCK, USUAL_BLOCK, plan_blocks
 
 shapes = st.lists(st.integers(1, 9), max_size=3).map(tuple)
 
@@ -57,33 +61,41 @@ def test_a_huge_image_has_larger_blocks_and_not_millions():
     assert len(grid) < 10_000
 
 
-@given(st.data(), shapes)
-def test_the_feeder_gives_each_block_its_values_in_any_chunks(data, shape):
+def read(parts, batches):
+    tasks = {("read", at): Task(("read", at), operator.call, part.read) for at, part in enumerate(parts.parts(batches))}
+    return dask.get(needs_of(tasks, parts) | tasks, list(tasks))
+
+
+@given(st.data(), shapes, st.sampled_from([1, 500, 10**6]))
+def test_each_block_gets_its_values_from_any_chunks(data, shape, task_bytes):
     values = np.arange(math.prod(shape) * 6.0).reshape(*shape, 6)
     chunks = [data.draw(st.integers(max(1, size // 3), size)) for size in values.shape]
     lazy = da.from_array(values, chunks)
-    feeder = Feeder(da.concatenate([lazy, lazy - lazy.mean()], axis=-1)[..., 3:] + 1)
     expected = np.concatenate([values, values - values.mean()], axis=-1)[..., 3:] + 1
     grid = BlockGrid(shape, tuple(data.draw(st.integers(max(1, size // 2), size)) for size in shape))
-    batches = list(feeder.batches(grid, range(len(grid)), lambda: 500))
+    with mock.patch.object(reading, "TASK_BYTES", task_bytes):
+        parts = ChunkParts(da.concatenate([lazy, lazy - lazy.mean()], axis=-1)[..., 3:] + 1)
+        batches = parts.batches(grid, range(len(grid)), 2)
     assert sorted(block for batch in batches for block in batch) == list(range(len(grid)))
-    for batch in batches[:3]:
-        graph, keys = feeder.graph(np.asarray, [(grid.region(block), ()) for block in batch])
-        for block, found in zip(batch, dask.get(graph, keys), strict=True):
-            np.testing.assert_allclose(found, expected[grid.region(block)])
+    found = read(parts, [list(map(grid.region, batch)) for batch in batches[:3]])
+    for batch, rows in zip(batches, found, strict=False):
+        for block, own in zip(batch, rows, strict=True):
+            np.testing.assert_allclose(own, expected[grid.region(block)].reshape(-1, 9))
 
 
-def test_the_graph_of_a_block_does_not_grow_with_the_image():
-    def graph_bytes(rows):
+def test_the_task_of_a_block_waits_for_no_other_and_does_not_grow_with_the_image():
+    def task_bytes(rows):
         data = da.random.default_rng(0).random((rows, 100, 1000), chunks=(1, 50, 500)) + 1
-        graph, _ = Feeder(data).graph(np.asarray, [((slice(0, 1), slice(0, 50)), ())])
-        return len(pickle.dumps(graph))
+        (part,) = ChunkParts(data).parts([[(slice(0, 1), slice(0, 50))]])
+        assert not part.read.dependencies
+        return len(pickle.dumps(part.read))
 
-    assert graph_bytes(1000) < 1.05 * graph_bytes(10)
+    assert task_bytes(1000) < 1.05 * task_bytes(10)
 
 
-def test_a_piece_of_a_plane_does_not_keep_the_plane_alive():
-    feeder = Feeder(da.ones((50, 50, 20), chunks=(-1, -1, 10)))
-    graph, _ = feeder.graph(np.asarray, [((slice(0, 1), slice(0, 50)), ())])
-    pieces = dask.get(graph, [key for key in graph if key[0].startswith("cut")])
-    assert [(piece.shape, piece.base) for piece in pieces] == [((1, 50, 10), None)] * 2
+@pytest.mark.parametrize(("task_bytes", "shared"), [(10**6, 2), (10**5, 0)])
+def test_dask_shares_a_chunk_unless_it_would_have_to_keep_every_plane(task_bytes, shared, monkeypatch):
+    monkeypatch.setattr(reading, "TASK_BYTES", task_bytes)
+    parts = ChunkParts(da.ones((50, 50, 20), chunks=(-1, -1, 10)))
+    rows = [[(slice(row, row + 1), slice(0, 50))] for row in range(2)]
+    assert [len(part.read.dependencies) for part in parts.parts(rows)] == [shared] * 2

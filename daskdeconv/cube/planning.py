@@ -1,11 +1,11 @@
-"""The size of the blocks of a run. It depends on the cube alone, never on the workers."""
+"""The size of the blocks that a cube is mapped in. It depends on the cube alone, never on the workers."""
 
 import math
 
 import xarray as xr
 
 from daskdeconv.cube.mapping import PixelMap
-from daskdeconv.cube.points import POINTS_PER_TASK, PointReader
+from daskdeconv.cube.points import POINTS_PER_TASK, point_reader
 from daskdeconv.numerics.tiling import BlockGrid, block_shape
 
 # Bytes of one float32 cube in a block, which needs about six times that while it is solved.
@@ -37,8 +37,9 @@ def plan_blocks(cube: xr.DataArray, channels: int) -> BlockGrid:
     return BlockGrid(shape, block_shape(shape, pixels, tile))
 
 
-def plan_for(cube: xr.DataArray, pixel_map: PixelMap, reader: PointReader | None) -> BlockGrid:
-    """The blocks of a run. If a `reader` gives them as points, the axis counts only for the cubes that are stored."""
+def plan_for(cube: xr.DataArray, pixel_map: PixelMap) -> BlockGrid:
+    """The blocks of a map. If they are read as points, the axis counts only for the cubes that are stored."""
+    reader = point_reader(cube) if pixel_map.takes_points else None
     if reader is None:
         return plan_blocks(cube, max(map(len, pixel_map.axes.values()), default=1))
     shape = cube.shape[:-1]
