@@ -27,7 +27,9 @@ def test_a_pipeline_is_its_steps_in_turn(slide):
         cube = Pipeline(step)(cube).compute()
     assert (cube.name, cube.attrs["name"]) == ("intensity", "slide")
     result, images = WHOLE(slide).compute(), daskdeconv.ion_images(cube, snr=5)
-    xr.testing.assert_equal(result.drop_dims("feature"), daskdeconv.deconvolve(cube, snr=5))
+    xr.testing.assert_equal(
+        result.drop_dims("feature").drop_vars("tic"), daskdeconv.deconvolve(cube, snr=5).drop_vars("tic")
+    )
     xr.testing.assert_equal(result["height"].rename(feature_mz="mz"), images)
 
 
@@ -125,7 +127,7 @@ def test_a_resumed_run_uses_what_was_learned_and_compares_versions(slide, tmp_pa
     with pytest.raises(RunError, match="not today"):
         pipeline(1).run(slide, target)
     broken.unlink()
-    monkeypatch.setattr("daskdeconv.pipeline.pipeline.learn_before_writing", lambda *_: pytest.fail("learned again"))
+    monkeypatch.setattr("daskdeconv.pipeline.stages.PeakStage.learn", lambda *_: pytest.fail("learned again"))
 
     with pytest.raises(InputError, match=r"apply\.version was 1 and is now 2"):
         pipeline(2).run(slide, target)

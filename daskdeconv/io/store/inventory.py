@@ -94,7 +94,8 @@ class Inventory:
             return []
         keys = [key for array, key in self._small_objects() if array.path not in self.optional]
         keys += [key for blocks in self.stages for block in blocks.written for key in blocks.keys(block)]
-        keys += [stage.key(file) for stage in self.record.stages for file in stage.files]
+        # Signatures have been checked already, and a stage with no objects has none.
+        keys += [stage.key(file) for stage in self.record.stages for file in stage.files if file != SIGNATURES]
         keys += [f"{path}/{ROOT}" for path in self.nodes]
         missing = [key for key in keys if sizes.get(key, 0) == 0]
         if missing and self.objects.size(missing[0]):  # a listing does not follow links to folders
