@@ -4,9 +4,12 @@ BIN := .venv/bin
 # Packages are installed without bytecode. If none were kept, each process that a test starts would compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 LOWEST := .venv/lowest
+WINDOWS := .venv/windows
+WINDOWS_TESTS := tests/windows/on_windows.py tests/io/fs/test_locations.py tests/io/fs/test_write_whole.py \
+	tests/io/test_files.py tests/io/export tests/exports/test_exporting.py tests/runtime/test_local.py
 BENCHMARKS := instruments accuracy ions speed end_to_end scale orbitrap imzml whittaker picture
 
-.PHONY: demo test test-lowest test-slurm lint docs bench wheel-check kernels scverse
+.PHONY: demo test test-lowest test-slurm test-windows lint docs bench wheel-check kernels scverse
 
 demo: .venv/.core
 	$(BIN)/daskdeconv demo
@@ -21,6 +24,10 @@ test-lowest: $(LOWEST)/.installed
 # As root, with the packages that docs/clusters.md names. The daemons get a network that has only loopback.
 test-slurm: .venv/.dev kernels
 	unshare --net $(BIN)/python -m pytest tests/runtime/on_slurm.py
+
+# As root, with the packages that docs/architecture.md names. TESTS chooses other tests.
+test-windows: $(WINDOWS)/.installed
+	tests/windows/run $(WINDOWS) $(or $(TESTS),$(WINDOWS_TESTS))
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -60,6 +67,10 @@ $(BIN)/python:
 
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+$(WINDOWS)/.installed: tests/windows/install
+	PYTHON=$(PYTHON) tests/windows/install $(abspath $(WINDOWS))
 	touch $@
 
 $(LOWEST)/.installed: pyproject.toml

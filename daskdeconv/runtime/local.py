@@ -71,7 +71,7 @@ class _WorkerProcess:
     def end(self) -> None:
         # Killed outright: a worker keeps nothing that the store lacks, and a block may take long to finish.
         self._is_ending = True
-        family = []
+        family: list[psutil.Process] = []
         with suppress(psutil.NoSuchProcess):
             family = psutil.Process(self._process.pid).children(recursive=True) if self._process.poll() is None else []
         self._process.kill()

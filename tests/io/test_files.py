@@ -257,6 +257,7 @@ def test_a_fid_needs_its_calibration(tmp_path):
         open_cube(tmp_path)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="names on Windows are not bytes")
 def test_a_name_that_is_not_utf8_is_read_as_latin(tmp_path):
     folder = tmp_path / os.fsdecode(b"Gie\xdfen")
     write_text(folder / os.fsdecode(b"Gr\xf6\xdfe.txt"))
@@ -268,7 +269,7 @@ def test_a_name_that_is_not_utf8_is_read_as_latin(tmp_path):
 
 
 def test_a_text_file_is_opened_once_here_and_once_by_a_worker(tmp_path, monkeypatch):
-    paths = [str(write_text(tmp_path / f"{i}.txt", MZ + i / 1000)) for i in range(40)]
+    paths = [write_text(tmp_path / f"{i}.txt", MZ + i / 1000).as_posix() for i in range(40)]
     opened, real = [], LocalFileSystem._open
     monkeypatch.setattr(
         LocalFileSystem, "_open", lambda fs, path, *a, **k: opened.append(path) or real(fs, path, *a, **k)

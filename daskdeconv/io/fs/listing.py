@@ -17,6 +17,7 @@ from daskdeconv.io.fs.locations import Location
 from daskdeconv.io.fs.retries import naming_denials
 
 Details = dict[str, Any]  # as fsspec's `info` gives them
+_INVALID_NAME = 123  # what Windows says of a path with a star or a question mark, such as a pattern
 
 
 def names_in(folder: Location) -> list[str]:
@@ -57,6 +58,10 @@ def details_of(location: Location) -> Details:
         except PermissionError:
             if _is_in_bucket(location) and names_in(location) not in ([], [location.name]):
                 return {"name": location.path, "type": "directory", "size": 0}
+            raise
+        except OSError as error:
+            if getattr(error, "winerror", None) == _INVALID_NAME:
+                raise FileNotFoundError(location.path) from None
             raise
 
 

@@ -13,6 +13,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location
 
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.EBADF)  # as some network filesystems answer for a folder
+_REMEDY = "Check its name, the place and its permissions, and that no program has it open."
 
 
 @contextmanager
@@ -52,14 +53,24 @@ def _reserve_beside(target: Location, cleanup: ExitStack) -> Location:
     try:
         stage.fs.pipe_file(stage.path, b"")
         is_folder = target.fs.isdir(target.path)
+        if target.is_local and not is_folder:
+            _check_replaceable(Path(target.path))
     except FileNotFoundError:
         raise InputError(f"Cannot write {target}: {target.parent} does not exist. Create it first.") from None
     except Exception as error:  # each filesystem has classes of its own
         cause = target.redact(getattr(error, "strerror", None) or str(error) or type(error).__name__).rstrip(".")
-        raise InputError(f"Cannot write {target} ({cause}). Check the place and its permissions.") from None
+        raise InputError(f"Cannot write {target} ({cause}). {_REMEDY}") from None
     if is_folder:
         raise InputError(f"{target} is a folder. Give the name of a file.")
     return stage
+
+
+def _check_replaceable(file: Path) -> None:
+    """Meet now what the last rename would: a name that the system refuses, or a file that Windows keeps in use."""
+    with suppress(FileNotFoundError):
+        file.stat()
+        if os.name == "nt":
+            file.open("r+b").close()
 
 
 def _move(source: Location, target: Location) -> None:

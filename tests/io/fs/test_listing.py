@@ -66,7 +66,7 @@ def test_a_missing_bucket_is_named(bucket):
         check_reachable(locate(f"{bucket.url}s/r.zarr", bucket.options))
 
 
-@pytest.mark.parametrize("source", ["image", "plate"])
+@pytest.mark.parametrize("source", ["image", "plate", "cube.zarr"])
 def test_a_source_reads_with_rights_on_its_own_prefix(bucket, source, tmp_path):
     read(write_imzml(tmp_path / "image")).to_zarr(tmp_path / "cube.zarr", zarr_format=2)
     for spot in range(2):

@@ -27,9 +27,9 @@ def write(folder, names, text, *, failure=None):
 
 
 def test_files_are_replaced_together_and_nothing_else_is_left(folder):
-    write(folder, ["a[1]*.ibd"], b"old")
-    write(folder, ["a[1]*.ibd", "a.xml"], b"new")
-    assert contents(folder) == {"a[1]*.ibd": b"new", "a.xml": b"new"}
+    write(folder, ["a[1].ibd"], b"old")
+    write(folder, ["a[1].ibd", "a.xml"], b"new")
+    assert contents(folder) == {"a[1].ibd": b"new", "a.xml": b"new"}
 
 
 @pytest.mark.parametrize("failure", [OSError, KeyboardInterrupt])
@@ -66,7 +66,10 @@ def test_links_and_permissions_survive(tmp_path):
     assert (tmp_path / "real").stat().st_mode & 0o777 == 0o600
 
 
-@pytest.mark.parametrize(("name", "cause"), [("missing/a", "does not exist"), ("folder", "is a folder")])
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("missing/a", "does not exist"), ("folder", "is a folder"), pytest.param("a" * 300, "name", id="long")],
+)
 def test_a_bad_place_is_refused_before_any_work(tmp_path, name, cause):
     (tmp_path / "folder").mkdir()
     with pytest.raises(InputError, match=cause):
