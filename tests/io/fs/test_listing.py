@@ -3,7 +3,7 @@
 import pytest
 import xarray as xr
 
-from daskdeconv import InputError, open_cube
+from daskdeconv import InputError, convert, open_cube
 from daskdeconv.io.fs.listing import check_reachable, details_of, files_below, missing_if_unlisted, names_in
 from daskdeconv.io.fs.locations import locate
 from daskdeconv.io.fs.retries import retry
@@ -78,6 +78,16 @@ def test_a_source_reads_with_rights_on_its_own_prefix(bucket, source, tmp_path):
     remote = read(bucket.at(source))
     xr.testing.assert_equal(remote, read(tmp_path / source))
     assert not remote.attrs["assumptions"]
+
+
+def test_a_store_is_written_and_replaced_in_a_folder_from_the_console_with_rights_on_it_alone(bucket, tmp_path):
+    bucket.reset({"me/": b"", "me/r.zarr/": b""})
+    bucket.allowed = "me/r.zarr/"
+    options = {"storage_options": bucket.options, "workers": 1, "progress": False}
+    for number in range(2):
+        source = write_text(tmp_path / "a.txt", MZ, profile(number))
+        stored = convert(source, f"{bucket.url}/me/r.zarr", overwrite=bool(number), **options)
+        assert stored["intensity"].values.tolist() == profile(number).tolist()
 
 
 def test_a_file_is_written_with_rights_on_its_folder(bucket):
