@@ -103,6 +103,41 @@ def test_a_bad_pixel_is_flagged(tmp_path):
     assert len(table) == 40 * (len(PIXELS) - 1)
 
 
+@pytest.mark.parametrize("follow_drift", [True, False])
+def test_a_drift_is_followed_or_widens_the_tolerance(follow_drift, tmp_path):
+    drift = np.linspace(-20, 20, len(PIXELS))
+    lists = [(mz * (1 + 1e-6 * ppm), y) for (mz, y), ppm in zip(peak_lists(1e-6), drift, strict=True)]
+    pipeline = Pipeline(steps.IonImages(follow_drift=follow_drift))
+    pipeline.run(image(tmp_path, lists), tmp_path / "out.zarr", progress=False)
+    ions = xr.open_zarr(tmp_path / "out.zarr", group="ions").load().stack(pixel=("y", "x")).transpose()
+    assert np.mean(ions["height"][1:] == HEIGHTS) > 0.99
+    assert_allclose(ions["drift_ppm"], np.r_[np.nan, drift if follow_drift else drift * np.nan], atol=1)
+    assert_allclose(1e6 * np.median(ions["tolerance"] / ions["mz"]), 4.8 if follow_drift else 47, rtol=0.2)
+    assert ions.attrs["signal_share"] == pytest.approx(HEIGHTS.sum() / sum(y.sum() for _, y in lists), abs=1e-3)
+
+
+def test_listed_mz_take_their_features_and_the_others_are_named(tmp_path):
+    listed = [1200, *(IONS[::-3] * (1 + 8e-6)), 555.555]
+    with pytest.warns(UserWarning, match="are NaN: 1200"), pytest.warns(UserWarning, match="stray centroids: 555.555"):
+        _, heights = run(image(tmp_path, peak_lists(0.5e-6, strays=0)), tmp_path, ions=listed)
+    assert_array_equal(heights["mz"], listed)
+    assert_array_equal(heights[1:], np.column_stack([np.full(59, np.nan), HEIGHTS[:, ::-3], np.zeros(59)]))
+
+
+def test_signal_that_is_in_no_feature_gives_a_warning(tmp_path):
+    lists = [(mz, np.ones(len(mz))) for mz, _ in peak_lists(strays=30)]
+    with pytest.warns(UserWarning, match=r"The features have 50\.\d% of the signal"):
+        run(image(tmp_path, lists), tmp_path)
+
+
+@pytest.mark.parametrize("height", [0, np.inf])
+def test_an_image_without_a_valid_centroid_has_no_features(height, tmp_path):
+    source = image(tmp_path, [(mz, 0 * y + height) for mz, y in peak_lists()])
+    result = daskdeconv.run(source, tmp_path / "out.zarr", ion_images=True, progress=False)
+    assert not result["n_peaks"].any()
+    assert xr.open_zarr(tmp_path / "out.zarr", group="ions").sizes["feature"] == 0
+
+
 def test_mask_crop_and_normalize(tmp_path):
     lists = peak_lists()
     inside = [(mz[(mz >= 500) & (mz <= 800)], y[(mz >= 500) & (mz <= 800)]) for mz, y in lists]

@@ -116,6 +116,11 @@ class DriftGauge:
         coefficients = evidence.solved(np.sqrt(np.maximum(self.spreads**2, excess)))
         return Drifts(self._span, coefficients * is_shown[:, np.newaxis], is_shown)
 
+    def deviations_at(self, mz: np.ndarray, products: np.ndarray) -> np.ndarray:
+        """The root mean square of the drift at each m/z, from the mean `products` of the pixels' coefficients."""
+        terms = _terms(mz, self._span, len(products))
+        return mz * np.sqrt(np.einsum("im,ij,jm->m", terms, products, terms).clip(0))
+
     def tuned_to(self, sample: PointLists) -> Self:
         """With the spreads of a sample, and the references where its typical pixel has them."""
         if len(self.references) < _FEWEST_MATCHES:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.centroids.tolerance import nearest
+from daskdeconv.model.centroids.tolerance import DEVIATIONS, nearest
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.numerics.searching import Edges
 
@@ -58,6 +58,12 @@ class Ions(NamedTuple):
     @property
     def windows(self) -> Windows:
         return Windows(self.start, self.stop, np.arange(len(self.mz)))
+
+    def widened(self, deviations: np.ndarray) -> "Ions":
+        """For centroids that scatter by some more standard `deviations`."""
+        tolerance = np.hypot(self.tolerance, DEVIATIONS * deviations)
+        start, stop, _ = Windows.around(self.mz, tolerance, np.maximum(self.mz - self.start, self.stop - self.mz))
+        return self._replace(tolerance=tolerance, start=start, stop=stop)
 
     def only(self, kept: np.ndarray) -> "Ions":
         return Ions(*(column[kept] for column in self))

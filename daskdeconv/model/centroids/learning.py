@@ -92,7 +92,6 @@ def learn_centroids(
     high: float,
     *,
     as_measured: PointLists | None = None,
-    follow_drift: bool = True,
     has_mobility: bool = False,
 ) -> CentroidHabits:
     """From measured spectra with finite heights. If their masses have been corrected, give them `as_measured` too."""
@@ -100,7 +99,7 @@ def learn_centroids(
     step = channel_step(sample if as_measured is None else as_measured)
     least = widest(low, high, between_channels(step), _MOBILITY if has_mobility else NONE)
     gauge = DriftGauge.of(np.empty(0), np.empty(0), np.zeros(1), _LEAST_REACH)
-    if follow_drift and len(sample.position):
+    if len(sample.position):
         gauge = _learn_drift(sample, least, low, high)
     resolved = _WIDEST_WITH_MOBILITY if has_mobility else _resolved(sample)
     still = gauge.measure(sample).removed_from(sample)

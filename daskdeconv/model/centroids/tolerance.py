@@ -33,7 +33,7 @@ class Tolerance(NamedTuple):
         """The law that has these `distances` at two m/z."""
         ends = np.maximum(ends, _LOWEST_MZ)
         span = np.log(ends[1] / ends[0])
-        power = np.log(distances[1] / distances[0]) / span if span > 0 else 1.0
+        power = np.log(distances[1] / distances[0]) / span if span > _EXACT else 1.0
         return cls(float(distances[1] / ends[1] ** power), float(power))
 
     def at(self, mz: np.ndarray) -> np.ndarray:

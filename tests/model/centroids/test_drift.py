@@ -41,11 +41,3 @@ def test_pixels_with_other_ions_show_their_drift_too():
     found = analysed(picked(rng, scattered(rng, ions, 0.6) * (1 + drift), heights))
     assert found.drifts.is_shown.all()
     assert_array_equal(found.heights, heights)
-
-
-def test_without_following_nothing_moves():
-    rng = np.random.default_rng(0)
-    mz = scattered(rng, spread_ions(rng), 1) * rng.normal(1, 5e-6, (100, 1))
-    found = analysed(picked(rng, mz, np.ones(mz.shape)), follow_drift=False)
-    assert not found.drifts.coefficients.any()
-    assert_array_equal(found.heights, np.ones(mz.shape))
