@@ -6,7 +6,8 @@ import click
 
 from daskdeconv.cli.facts import setting_facts
 from daskdeconv.cli.flags import Command, flag, one_or_many, reader_flags, sources_argument, storage_flag
-from daskdeconv.cli.setting_flags import as_flags, setting_flags, take_settings
+from daskdeconv.cli.run_flags import as_step_flags, step_flags, take_steps
+from daskdeconv.cli.setting_flags import as_flags, setting_flags
 from daskdeconv.cli.terminal import command_line, say, say_facts
 
 
@@ -29,6 +30,7 @@ def _read_pixel(text: str) -> dict[str, str] | str:
 )
 @click.option("--zoom", nargs=2, type=float, metavar="LOW HIGH", help="The m/z to enlarge. By default, the busiest.")
 @storage_flag
+@step_flags
 @setting_flags
 @reader_flags
 def preview(
@@ -44,7 +46,9 @@ def preview(
     It ends by printing the `run` command that has the same settings.
     """
     shape_file = options["shape"]
-    settings = take_settings(options, storage_options)
+    has_file = options["pipeline"] is not None
+    step_words = as_step_flags(options)
+    recipe = take_steps(options, storage_options)
 
     from daskdeconv.io.fs.locations import locate, redact
     from daskdeconv.io.sources import open_cube
@@ -54,10 +58,11 @@ def preview(
     cube = open_cube(one_or_many(sources), storage_options=storage_options, **options)
     if not kernels_are_cached():
         say("Compiling the solver. This happens once after installing.", err=True)
-    chosen: dict[str, Any] = {"pixels": [_read_pixel(text) for text in pixels]} if pixels else {}
-    shown = previewing.preview(cube, output, zoom=zoom, storage_options=storage_options, **chosen, **settings)
+    chosen = [_read_pixel(text) for text in pixels] or previewing.USUAL_PIXELS
+    shown = previewing.preview_steps(cube, recipe.steps, output, chosen, zoom, storage_options)
+    setting_words = [] if has_file else as_flags(shown.settings, profile_file=shape_file)
     reading = [word for name, value in options.items() if value is not None for word in (flag(name), value)]
-    words = ["run", *sources, "result.zarr", *as_flags(shown.settings, profile_file=shape_file), *reading]
+    words = ["run", *sources, "result.zarr", *step_words, *setting_words, *reading]
     say_facts(setting_facts(shown.settings))
     say(f"The picture is in {locate(output, storage_options)}")
     say(f"To run with these settings{', add your storage options to' if storage_options else ''}:")

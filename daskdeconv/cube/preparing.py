@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.block import Block
-from daskdeconv.cube.chain import Chain, Change
+from daskdeconv.cube.chain import INTENSITY, Chain, Change
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import check_profile, estimate
 from daskdeconv.cube.mapping import map_pixels
@@ -46,13 +46,19 @@ class PreparedSpectra:
     def mz(self) -> np.ndarray:
         return self.chain.mz
 
+    def changed(self) -> xr.DataArray:
+        """All of them, lazily."""
+        if not self.chain.changes:
+            return self.cube
+        return map_pixels(self.cube, self.chain.pixel_map())[INTENSITY].assign_attrs(self.cube.attrs)
+
     def sample(self) -> np.ndarray:
         """A bounded and deterministic sample of the measured ones."""
         # Sampling first and changing then spares the earlier steps a whole block for each pixel of the sample.
         changed = self.chain(self.source_sample())
         kept = changed[~np.isnan(changed).all(axis=1)]
         if len(kept) < _SMALLEST_SAMPLE * len(changed):
-            kept = sample_spectra(map_pixels(self.cube, self.chain.pixel_map())["intensity"])
+            kept = sample_spectra(self.changed())
         return _not_empty(kept)
 
     def sample_points(self) -> PointLists:

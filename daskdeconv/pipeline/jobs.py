@@ -6,13 +6,26 @@ from typing import Any, Unpack
 
 import xarray as xr
 
+from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import PathOrUrl
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, IonImages
 from daskdeconv.pipeline.opening import Source
 from daskdeconv.pipeline.pipeline import Pipeline
-from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Settings
+
+
+def with_images(recipe: Pipeline, ion_images: bool, deisotope: str | None, max_charge: int | None) -> Pipeline:
+    """The recipe with the steps that these options of `run` add to it."""
+    if max_charge is not None and deisotope is None:
+        raise InputError("--max-charge belongs to --deisotope. Give that too, or leave it out.")
+    if (ion_images or deisotope is not None) and not any(isinstance(step, IonImages) for step in recipe):
+        recipe = Pipeline(*recipe, IonImages())
+    if deisotope is None:
+        return recipe
+    if isinstance(recipe[-1], Deisotope):
+        raise InputError("The pipeline has the step deisotope already. Leave out --deisotope.")
+    return Pipeline(*recipe, Deisotope(deisotope, max_charge=1 if max_charge is None else max_charge))
 
 
 @takes_settings
@@ -23,6 +36,7 @@ def run(
     settings: Settings | None = None,
     ion_images: bool = False,
     deisotope: str | None = None,
+    max_charge: int | None = None,
     baseline: bool = True,
     cubes: bool = True,
     overwrite: bool = False,
@@ -48,6 +62,8 @@ def run(
         Also find features, and store their heights in the group ``ions``.
     deisotope
         Also turn those into compounds of this kind, as `daskdeconv.deisotope` does, in the group ``compounds``.
+    max_charge
+        The highest charge that `deisotope` tries. By default, 1.
     baseline
         Whether to store the baseline, which takes most of the space.
     cubes
@@ -98,12 +114,8 @@ def run(
     ...     result["n_peaks"].values
     array([1, 1, 1], dtype=int32)
     """
-    steps: list[Step] = [Deconvolve(settings=settings, **options)]
-    if ion_images or deisotope is not None:
-        steps.append(IonImages())
-    if deisotope is not None:
-        steps.append(Deisotope(deisotope))
-    return Pipeline(*steps).run(
+    recipe = with_images(Pipeline(Deconvolve(settings=settings, **options)), ion_images, deisotope, max_charge)
+    return recipe.run(
         source,
         target,
         baseline=baseline,

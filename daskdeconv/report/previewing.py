@@ -4,15 +4,16 @@ import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.deconvolution import deconvolve, estimate
+from daskdeconv.cube.deconvolution import check_profile, deconvolution_map
+from daskdeconv.cube.mapping import map_pixels
+from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
@@ -20,6 +21,9 @@ from daskdeconv.io.sources import open_cube
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.pipeline.composition import learn_in_turn, prepared, select_pixels
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
+from daskdeconv.pipeline.step import Step
 from daskdeconv.report.fits import COLOURS, Fit, describe_fit
 from daskdeconv.report.instrument import draw_instrument
 from daskdeconv.report.plots import busiest_range, draw_fits, figure_png
@@ -28,6 +32,7 @@ from daskdeconv.settings import Settings
 
 _FORMATS = (".png", ".pdf", ".svg")
 _MOST_PIXELS = 24
+USUAL_PIXELS = 4
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ def preview(
     source: PathOrUrl | xr.DataArray,
     file: PathOrUrl | None = None,
     *,
-    pixels: int | Sequence[Any] = 4,
+    pixels: int | Sequence[Any] = USUAL_PIXELS,
     zoom: tuple[float, float] | None = None,
     storage_options: Mapping[str, Any] | None = None,
     settings: Settings | None = None,
@@ -87,18 +92,32 @@ def preview(
     >>> shown.settings.snr
     6.0
     """
+    steps = [Deconvolve(settings=settings, **options)]
+    return preview_steps(source, steps, file, pixels, zoom, storage_options)
+
+
+def preview_steps(
+    source: PathOrUrl | xr.DataArray,
+    steps: Sequence[Step],
+    file: PathOrUrl | None,
+    pixels: int | Sequence[Any],
+    zoom: tuple[float, float] | None,
+    storage_options: Mapping[str, Any] | None,
+) -> Preview:
+    """`preview` of the fit that some steps end in. Without one, it has the default settings."""
     target = None if file is None else locate(file, storage_options)
     if target and target.suffix not in _FORMATS:
         raise InputError(f"Cannot save a picture as {target.name}. End its name with {', '.join(_FORMATS)}.")
     given = source if isinstance(source, xr.DataArray) else open_cube(source, storage_options=storage_options)
-    cube = checked_cube(given)
-    mz = cube["mz"].values
-    span = None if zoom is None else _checked_zoom(zoom, mz)
     with ExitStack() as stack:
         drafts = stack.enter_context(written_whole(target)) if target else []
+        spectra, settings = _before_the_fit(steps, given)
+        cube = spectra.changed()
+        span = None if zoom is None else _checked_zoom(zoom, cube["mz"].values)
         chosen = _choose_pixels(cube, pixels)
-        resolved = estimate(given, settings=settings, **options)
-        fits, misfits = zip(*(_fit_pixel(cube, pixel, resolved) for pixel in chosen), strict=True)
+        resolved = spectra.estimate(settings)
+        fits, misfits = zip(*(_fit_pixel(spectra, pixel, resolved) for pixel in chosen), strict=True)
+        mz = cube["mz"].values
         warning = misfit_warning(np.array(misfits))
         zooms = [span or busiest_range(fit, mz, fwhm_at(resolved, mz)) for fit in fits]
         figure = _draw(str(cube.attrs.get("name", "Preview")), fits, mz, zooms, resolved)
@@ -107,8 +126,17 @@ def preview(
         if target:
             figure.savefig(drafts[0], format=target.suffix[1:])
     if warning:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     return Preview(figure, resolved)
+
+
+def _before_the_fit(steps: Sequence[Step], source: xr.DataArray) -> tuple[PreparedSpectra, Settings]:
+    """The spectra that the fit gets, and the settings that it is given."""
+    before = [step for step in steps if not isinstance(step, Fitting | Deisotope)]
+    spectra = PreparedSpectra.of(select_pixels(before, source))
+    check_profile(source)
+    settings = next((step.settings for step in steps if isinstance(step, Fitting)), Settings())
+    return prepared(before, spectra, learn_in_turn(before, spectra)), settings
 
 
 def _draw(
@@ -146,11 +174,13 @@ def _choose_pixels(cube: xr.DataArray, pixels: int | Sequence[Any]) -> list[Pixe
     raise InputError("Every spectrum is empty or unmeasured, so there is nothing to show. Check the source.")
 
 
-def _fit_pixel(cube: xr.DataArray, pixel: Pixel, settings: Settings) -> tuple[Fit, float]:
+def _fit_pixel(spectra: PreparedSpectra, pixel: Pixel, settings: Settings) -> tuple[Fit, float]:
     """The fit, and its misfit."""
-    name = pixel_name(cube, pixel)
-    spectrum = cube[pixel].compute()
-    if spectrum.isnull().all():
-        raise InputError(f"The pixel {name} was not measured. Choose another.")
-    fitted = deconvolve(spectrum, settings=settings).compute(scheduler="synchronous")
-    return describe_fit(name, fitted, settings, spectrum.values), fitted["misfit"].item()
+    name = pixel_name(spectra.cube, pixel)
+    spectrum = spectra.cube[pixel].compute()
+    changed = replace(spectra, cube=spectrum).changed().compute(scheduler="synchronous")
+    if changed.isnull().all():
+        raise InputError(f"The pixel {name} was not measured, or a step dropped it. Choose another.")
+    fit = spectra.chain.before(deconvolution_map(spectra.mz, settings))
+    fitted = map_pixels(spectrum, fit).compute(scheduler="synchronous")
+    return describe_fit(name, fitted, settings, changed.values), fitted["misfit"].item()
