@@ -116,8 +116,13 @@ def _list_file(file: Location, file_label: str) -> list[_Listed]:
 def _list_fid(file: Location, file_label: str) -> _Listed:
     attrs = bruker.read_metadata(file)
     listed = _Listed(Entry(file), file_label, ScanKind(polarity=attrs.get("polarity", "")), "profile", attrs)
-    if bruker.is_empty(file):
-        return listed._replace(is_empty=True, notes=(f"{file} is empty, and is taken as not measured.",))
+    held, stated = bruker.count_channels(file)
+    name = f"The fid of {file_label}" if file_label else "The fid"
+    if held < 2:
+        return listed._replace(is_empty=True, notes=(f"{name} is empty, and is taken as not measured.",))
+    if held < stated:
+        note = f"{name} is short: it has {held:,} of the {stated:,} channels that acqu gives. It may be truncated."
+        return listed._replace(notes=(note,))
     return listed
 
 

@@ -244,7 +244,7 @@ def test_a_short_fid_is_read_and_an_empty_one_is_not_measured(lost, tmp_path):
     cube = read(tmp_path)
     assert_array_equal(cube, [profile(0)[:kept], profile(1)[:kept], np.full(kept, np.nan)])
     assert_array_equal(cube["mz"], read(whole)["mz"][:kept])
-    assert f"A1/fid is short: it has {kept} of the 200" in assumed(cube) and "A2/fid is empty" in assumed(cube)
+    assert f"A1 is short: it has {kept} of the 200" in assumed(cube) and "A2 is empty" in assumed(cube)
     with pytest.raises(InputError, match="is empty"):
         open_cube(empty)
 

@@ -11,6 +11,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.formats.encodings import decoded
 from daskdeconv.io.fs.contents import read_content
 from daskdeconv.io.fs.locations import Location
+from daskdeconv.io.fs.ranges import content_size
 from daskdeconv.io.limits import MAX_PARAMETER_BYTES, check_channels
 from daskdeconv.io.spectra import Notes, RawSpectrum
 
@@ -75,10 +76,11 @@ def read_metadata(fid: Location) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value}
 
 
-def is_empty(fid: Location) -> bool:
-    """Whether a file is too short to be a spectrum, as when its acquisition was stopped."""
+def count_channels(fid: Location) -> tuple[int, int]:
+    """How many the file holds, and how many it should. Instruments write some short, and some empty."""
+    stated = int(_read_parameters(fid).number("TD"))
     with fid.reading():
-        return len(read_content(fid, 8)) < 8
+        return content_size(fid) // 4, stated
 
 
 def read_fid(fid: Location) -> RawSpectrum:
@@ -109,11 +111,6 @@ def read_fid(fid: Location) -> RawSpectrum:
             raise InputError(
                 f"The calibration in {parameters.file} gives no rising m/z axis. Export the spectrum as text."
             )
-    if len(mz) < count:
-        notes += (
-            f"{fid} is short: it has {len(mz):,} of the {count:,} channels that acqu gives, and ends at m/z "
-            f"{mz[-1]:.6g}. Instruments write such files, but it may also be a truncated copy.",
-        )
     return RawSpectrum(mz, intensity, notes)
 
 
