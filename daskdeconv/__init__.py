@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from daskdeconv.report.previewing import preview
     from daskdeconv.results.targets import match_targets
     from daskdeconv.settings import Settings, Shape
+    from daskdeconv.studies.jobs import run_study
 
 __all__ = [
     "InputError",
@@ -42,6 +43,7 @@ __all__ = [
     "peak_table",
     "preview",
     "run",
+    "run_study",
     "select_smoothing",
     "steps",
     "whittaker",
@@ -67,6 +69,7 @@ _HOMES = {
     "peak_table": "cube.table",
     "preview": "report.previewing",
     "run": "pipeline.jobs",
+    "run_study": "studies.jobs",
     "select_smoothing": "cube.smoothing",
     "whittaker": "cube.smoothing",
     "write_report": "report.page",

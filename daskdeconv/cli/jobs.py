@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from daskdeconv.cli.facts import result_facts, warn_of_failed_pixels
+from daskdeconv.cli.facts import result_facts, study_facts, warn_of_failed_pixels
 from daskdeconv.cli.flags import (
     Command,
     cluster_flags,
@@ -32,6 +32,29 @@ def run(sources: tuple[str, ...], target: str, **options: Any) -> None:
     recipe, keywords = take_run(options)
     recipe.run(one_or_many(sources), target, **keywords)
     say_outcome(target, options["storage_options"])
+
+
+@click.command(cls=Command)
+@click.argument("sources", metavar="SHEET", nargs=-1, required=True)
+@click.argument("target")
+@run_flags
+def study(sources: tuple[str, ...], target: str, **options: Any) -> None:
+    """Fit several images, and make their ion images on one list of features.
+
+    SHEET is a CSV with the column `source`, and perhaps `section`, `regions` and your own. Several sources may stand
+    in its place. Run again, the same command resumes, and fits only the sections that are new.
+    """
+    from daskdeconv.io.fs.locations import locate
+    from daskdeconv.io.store.study import read_study
+    from daskdeconv.results.studies import describe_study
+    from daskdeconv.studies.jobs import run_study
+
+    recipe, keywords = take_run(options)
+    run_study(one_or_many(sources), target, pipeline=recipe, **keywords)
+    location = locate(target, options["storage_options"])
+    if record := read_study(location):
+        say_facts(study_facts(describe_study(location, record)))
+        say(f"The study is in {location}")
 
 
 @click.command(cls=Command)

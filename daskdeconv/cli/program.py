@@ -20,6 +20,7 @@ _COMMANDS = {
     "info": "info",
     "preview": "outputs",
     "run": "jobs",
+    "study": "jobs",
     "report": "outputs",
     "export": "outputs",
     "convert": "jobs",

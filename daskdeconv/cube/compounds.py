@@ -40,10 +40,13 @@ def check_options(kind: str, max_charge: int) -> None:
         raise InputError(f"max_charge cannot be {max_charge!r:.80}. Give a whole number from 1 to {HIGHEST_CHARGE}.")
 
 
+def sample_size(pixels: int) -> int:
+    return int(np.clip(pixels * _SAMPLE_SHARE, *_SAMPLE_LIMITS))
+
+
 def sample_heights(pixels: xr.DataArray) -> np.ndarray:
     """The heights that compounds are learned from."""
-    wanted = np.clip(math.prod(pixels.shape[:-1]) * _SAMPLE_SHARE, *_SAMPLE_LIMITS)
-    return sample_pixels(pixels, int(wanted)).rows
+    return sample_pixels(pixels, sample_size(math.prod(pixels.shape[:-1]))).rows
 
 
 def learn_envelopes(

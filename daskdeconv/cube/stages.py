@@ -17,7 +17,7 @@ from daskdeconv.settings import Settings
 class Outcome(NamedTuple):
     """What a stage leaves for the next. The first stage gets an empty one."""
 
-    learned: Learned = {}  # noqa: RUF012
+    learned: dict[str, Learned] = {}  # noqa: RUF012 (by the names of all stages so far)
     sums: Callable[[], Sums] = dict
     outputs: Callable[[], xr.Dataset] = xr.Dataset  # lazy
 
@@ -42,8 +42,8 @@ class Stage(ABC):
         """May read a bounded sample. A run stores what is returned, and uses that when it resumes."""
 
     @abstractmethod
-    def work(self, learned: Learned, earlier: Outcome) -> Work:
-        """Reads nothing."""
+    def work(self, learned: Learned, earlier: Outcome) -> Work | None:
+        """Reads nothing. None if the stage only learns."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The source of a run: a cube, or the place to open one from."""
 
 import inspect
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,18 +15,23 @@ Source = PathOrUrl | Sequence[PathOrUrl] | xr.DataArray
 
 
 def source_cube(
-    source: Source, storage_options: Mapping[str, Any] | None, options: Mapping[str, Any], *, as_peak_lists: bool
-) -> tuple[xr.DataArray, Location | None]:
-    """The cube, and where its first file is. With `as_peak_lists`, centroids need no common axis."""
+    source: Source | Location,
+    storage_options: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    *,
+    as_peak_lists: bool,
+) -> tuple[xr.DataArray, Location | None, Sequence[str]]:
+    """The cube, where its first file is, and what was assumed of it.
+
+    With `as_peak_lists`, centroids need no common axis.
+    """
     if isinstance(source, xr.DataArray | xr.Dataset | np.ndarray):
         if options:
             raise InputError("reader_options apply to files, and the source is a cube. Give them to open_cube.")
-        return source, None  # type: ignore[return-value]
+        return source, None, ()  # type: ignore[return-value]
     known = inspect.signature(open_cube).parameters.keys() - {"source", "storage_options"}
     for name in sorted(options.keys() - known):
         raise InputError(f"There is no reader option {name!r}. {suggest(name, known)}")
     opened = read_source(source, as_peak_lists=as_peak_lists, storage_options=storage_options, **options)
-    for note in opened.notes:
-        warnings.warn(note, stacklevel=3)
     first = source if isinstance(source, str) or not isinstance(source, Sequence) else source[0]
-    return opened.cube, locate(first, storage_options)
+    return opened.cube, locate(first, storage_options), opened.notes

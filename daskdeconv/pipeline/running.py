@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import xarray as xr
@@ -10,8 +11,11 @@ from daskdeconv.cube.points import is_centroided
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
+from daskdeconv.io.fs.retries import FIRST_CONTACT_SECONDS
 from daskdeconv.io.progress import showing_progress
+from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.reading import open_group, open_result
+from daskdeconv.io.store.record import SUMS, read_record
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline.centroid_steps import centroid_notice, for_centroids
 from daskdeconv.pipeline.composition import select_pixels
@@ -22,7 +26,6 @@ from daskdeconv.pipeline.stages import stages_of
 from daskdeconv.pipeline.step import Step
 from daskdeconv.results.gathering import with_its_groups
 from daskdeconv.runtime.options import Job, RunOptions
-from daskdeconv.runtime.target.claiming import finished_recipe
 from daskdeconv.runtime.target.resuming import differences, through_json
 from daskdeconv.runtime.writing import write_store
 
@@ -40,10 +43,13 @@ def run_steps(
     steps = steps if cubes else without_cubes(steps)
     has_fit = any(isinstance(step, Fitting) for step in steps)
     with showing_progress(options.progress):
-        cube, origin = source_cube(source, options.storage_options, reader_options, as_peak_lists=has_fit)
+        cube, origin, notes = source_cube(source, options.storage_options, reader_options, as_peak_lists=has_fit)
     store = locate(target, options.storage_options)
     later = _stored_later_steps(steps, store) if has_fit and not options.overwrite else []
-    write_store(job_of([*steps, *later], cube, origin, baseline=baseline), store, options)
+    job = job_of([*steps, *later], cube, origin, baseline=baseline)
+    for note in [*notes, *notices_of(job)]:
+        warnings.warn(note, stacklevel=3)
+    write_store(job, store, options)
     stored = open_result(store)
     if "misfit" in stored and (warning := misfit_warning(stored["misfit"].compute(scheduler="threads").values)):
         warnings.warn(warning, stacklevel=3)
@@ -60,12 +66,15 @@ def job_of(steps: Sequence[Step], source: xr.DataArray, origin: Location | None,
     attrs: dict[str, Any] = provenance(steps)
     if as_peak_lists:
         steps = for_centroids(steps)
-        notice = centroid_notice(steps)
-        warnings.warn(notice, stacklevel=4)
-        attrs["assumptions"] = [*selected.attrs.get("assumptions", ()), notice]
+        attrs["assumptions"] = [*selected.attrs.get("assumptions", ()), centroid_notice(steps)]
     has_baseline = all(step.cubes for step in steps if isinstance(step, Deconvolve))
     omit = ("baseline",) if has_baseline and not baseline else ()
     return Job(spectra.cube, stages_of(steps, spectra, is_stored=True), as_tables(steps), origin, omit, attrs)
+
+
+def notices_of(job: Job) -> list[str]:
+    """What a job assumes, beside what was assumed when its source was opened."""
+    return job.attrs.get("assumptions", [])[len(job.cube.attrs.get("assumptions", ())) :]
 
 
 def without_cubes(steps: Sequence[Step]) -> list[Step]:
@@ -79,7 +88,13 @@ def without_cubes(steps: Sequence[Step]) -> list[Step]:
 
 def _stored_later_steps(steps: Sequence[Step], store: Location) -> list[Step]:
     """Those that a store has finished after the same steps. Asking for less does not take them away."""
-    stored = finished_recipe(store)
-    if any(differences(stored[: len(steps)], through_json(as_tables(steps)))):
+    with store.reading():
+        record = read_record(Objects(store, FIRST_CONTACT_SECONDS))
+    if record is None:
         return []
-    return from_tables(stored[len(steps) :])
+    if any(step["step"] == "study" for stage in record.stages for step in stage.recipe):
+        raise InputError(f"{store} is a section of a study. Repeat that study, or choose another target.")
+    if any(differences(record.recipe[: len(steps)], through_json(as_tables(steps)))):
+        return []
+    finished = [step for stage in record.stages if SUMS in stage.files for step in stage.recipe]
+    return from_tables(takewhile(finished.__contains__, record.recipe[len(steps) :]))

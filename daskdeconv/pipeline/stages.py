@@ -1,6 +1,6 @@
 """The stages that the steps of a pipeline make: spectra alone, or peaks, then ions, then compounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -91,14 +91,17 @@ class IonStage(Stage):
         return as_tables([IonImages(self.step.mz, follow_drift=self.step.follow_drift)])
 
     def learn(self, earlier: Outcome) -> Learned:
-        model = self.peaks.model(earlier.learned)
-        return model.find_ions(earlier.learned, earlier.sums(), follow_drift=self.step.follow_drift)
+        of_peaks = earlier.learned[self.peaks.name]
+        return self.peaks.model(of_peaks).find_ions(of_peaks, earlier.sums(), follow_drift=self.step.follow_drift)
 
     def work(self, learned: Learned, earlier: Outcome) -> Work:
-        model = self.peaks.model(earlier.learned)
-        listed = None if self.step.mz is None else np.array(self.step.mz)
+        return self.work_on(None if self.step.mz is None else np.array(self.step.mz), learned, earlier)
+
+    def work_on(self, listed: np.ndarray | None, learned: Learned, earlier: Outcome) -> Work:
+        of_peaks = earlier.learned[self.peaks.name]
+        model = self.peaks.model(of_peaks)
         with blaming(self.step, self.peaks.steps):
-            fit = model.ions_map(earlier.learned, learned, listed, follow_drift=self.step.follow_drift)
+            fit = model.ions_map(of_peaks, learned, listed, follow_drift=self.step.follow_drift)
         return Work(model.spectra.cube, model.spectra.chain.before(fit))
 
 
@@ -115,13 +118,13 @@ class CompoundStage(Stage):
 
     def learn(self, earlier: Outcome) -> Learned:
         images = images_in(earlier.outputs(), HEIGHT)
+        return self.learn_from(partial(sample_heights, images), images)
+
+    def learn_from(self, sample: Callable[[], np.ndarray], images: xr.DataArray) -> Learned:
         if not images.sizes[FEATURE]:
             return {"compounds": []}
-        return self.learn_from(sample_heights(images), images)
-
-    def learn_from(self, sample: np.ndarray, images: xr.DataArray) -> Learned:
         settings = settings_in(images.attrs)
-        envelopes = learn_envelopes(sample, images["mz"].values, settings, self.step.kind, self.step.max_charge)
+        envelopes = learn_envelopes(sample(), images["mz"].values, settings, self.step.kind, self.step.max_charge)
         return {"compounds": [[np.asarray(field).tolist() for field in envelope] for envelope in envelopes]}
 
     def work(self, learned: Learned, earlier: Outcome) -> Work:
@@ -153,7 +156,9 @@ def apply_lazily(stages: Sequence[Stage]) -> xr.Dataset:
     results = []
     for stage in stages:
         learned = stage.learn(earlier)
-        cube, pixel_map = stage.work(learned, earlier)
+        work = stage.work(learned, earlier)
+        assert work is not None
+        cube, pixel_map = work
         results.append(with_group_coords(map_pixels(cube, pixel_map), pixel_map))
-        earlier = Outcome(learned, partial(add_up, cube, pixel_map), results[-1].copy)
+        earlier = Outcome(earlier.learned | {stage.name: learned}, partial(add_up, cube, pixel_map), results[-1].copy)
     return xr.merge(results, compat="override", join="override", combine_attrs="override")

@@ -205,6 +205,7 @@ class TaskCounter(SchedulerPlugin):
 def test_work_in_flight_is_bounded(target, monkeypatch):
     monkeypatch.setattr("daskdeconv.cube.planning.SMALLEST_BLOCK", 1)
     monkeypatch.setattr("daskdeconv.cube.planning.USUAL_BLOCK", 400)
+    monkeypatch.setattr("daskdeconv.runtime.blocks.tasks.WAVE_TASKS", 10)
     with local.local_client(2) as client:
         client.cluster.scheduler.add_plugin(TaskCounter())
         write(make_cube((100, 1), 100).chunk(y=1), target)
@@ -215,11 +216,14 @@ def test_work_in_flight_is_bounded(target, monkeypatch):
 def test_an_adaptive_cluster_grows_from_nothing(cube, target, tmp_path, undisturbed):
     (tmp_path / "delay").write_text("0.3")
     network = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **network) as cluster, Client(cluster):
-        # The blocks in flight are well under the target, so only those that are held back can make it grow.
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "2s"}),
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **network) as cluster,
+        Client(cluster),
+    ):
+        # The blocks in hand are well under the target, so only those that wait can make it grow.
         cluster.adapt(maximum=3, interval="100ms", target_duration="2s")
         with get_task_stream() as stream:
             write(cube, target, make_job(cube, tmp_path))
-        wait_until(lambda: not cluster.scheduler.unrunnable)
     assert len({task["worker"] for task in stream.data if task["key"][0].startswith("write-")}) > 1
     assert files_of(target) == undisturbed

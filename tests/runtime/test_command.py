@@ -53,20 +53,21 @@ def command(*arguments, **options):
     return python("-m", "daskdeconv", *arguments, **options)
 
 
-def test_a_run_that_is_killed_again_and_again_ends_in_the_same_store(image, target):
-    source, undisturbed = image
-    for reached in [
-        (target / "daskdeconv/zarr.json").exists,
-        lambda: len(markers(target)) >= 2,
-        (target / "summary").exists,
-    ]:
-        with command("run", source, target, "--workers=1") as run:
-            wait_until(lambda reached=reached, run=run: reached() or run.poll() is not None)
-            assert run.poll() in (None, 0), run.stderr.read()
-        if markers(target) and not (target / "summary").exists():
-            assert (xr.open_zarr(target, chunks=None)["status"] == 255).any()
-    daskdeconv.run(source, target, workers=2, progress=False)
-    assert files_of(target) == undisturbed
+def test_a_run_that_is_killed_in_each_stage_ends_in_the_same_store(image, target, tmp_path):
+    def has_begun(stage):
+        return (target / "daskdeconv" / stage / "learned").exists()
+
+    rng = np.random.default_rng(0)
+    for stage in ("peaks", "ions", "compounds"):
+        with command("run", image[0], target, "--deisotope=peptide", "--workers=1") as run:
+            wait_until(lambda stage=stage, run=run: has_begun(stage) or run.poll() is not None)
+            written = len(markers(target)) + (rng.integers(1, 4) if stage != "compounds" else 0)
+            wait_until(lambda written=written, run=run: len(markers(target)) >= written or run.poll() is not None)
+            assert run.poll() is None, run.stderr.read()
+        assert not xr.open_zarr(target).attrs["daskdeconv_complete"]
+    for store in (target, tmp_path / "undisturbed.zarr"):
+        daskdeconv.run(image[0], store, deisotope="peptide", workers=2, progress=False)
+    assert files_of(target) == files_of(tmp_path / "undisturbed.zarr")
 
 
 def test_sigterm_says_how_to_resume_and_a_moved_source_still_does(image, target, tmp_path):

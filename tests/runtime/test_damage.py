@@ -5,8 +5,10 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from click.testing import CliRunner
 
 import daskdeconv
@@ -72,6 +74,35 @@ def test_plain_zarr_verifies_the_checksums(key, finished):
     flip_a_bit(finished / key)
     with pytest.raises(ValueError, match="checksum"):
         xr.open_zarr(finished, chunks=None).load()
+
+
+@pytest.mark.parametrize("key", ["peaks/c/3/0/0", "noise/c/3/0", "ions/height/c/0/0/0", "summary/mean_baseline/c/0"])
+def test_an_object_from_another_run_is_refused_by_name_and_made_again(key, finished, cube, undisturbed, tmp_path):
+    write(cube * 1.001, tmp_path / "other.zarr")
+    shutil.copy(tmp_path / "other.zarr" / key, finished / key)
+    for use in (verify_store, read_all):
+        with pytest.raises(InputError, match=f"{key} is from another run"):
+            use(finished)
+    write(cube, finished)
+    assert files_of(finished) == undisturbed
+
+
+@pytest.mark.parametrize("key", ["zarr.json", "ions/zarr.json", "peaks/zarr.json", "daskdeconv/toy/zarr.json"])
+def test_no_flipped_bit_changes_metadata_unnoticed(key, finished):
+    content = (finished / key).read_bytes()
+    rng = np.random.default_rng(0)
+    for place in rng.choice(np.flatnonzero(np.frombuffer(content, "u1") > ord(" ")), 12):
+        flipped = bytearray(content)
+        flipped[place] ^= 1 << rng.integers(8)
+        (finished / key).write_bytes(flipped)
+        with pytest.raises(InputError, match=r"zarr\.json is damaged"):
+            verify_store(finished)
+
+
+def test_a_user_may_add_attributes(finished):
+    zarr.open_group(finished).attrs["stain"] = "H&E"
+    verify_store(finished)
+    assert open_result(finished).attrs["stain"] == "H&E"
 
 
 def test_an_object_that_is_lost_after_opening_is_refused(finished):

@@ -1,18 +1,21 @@
 """Runs against an S3 server on loopback."""
 
+import _thread
 import itertools
 import json
 import time
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import xarray as xr
+from distributed import Client
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.store.reading import describe_result
 from daskdeconv.runtime.blocks import dispatch
 from daskdeconv.runtime.errors import BlocksFailedError
-from tests.runtime.services import SECRET
+from tests.runtime.services import SECRET, wait_until
 from tests.runtime.toy import make_cube, make_job, solved_pixels, write
 
 pytestmark = pytest.mark.usefixtures("client")
@@ -68,6 +71,28 @@ def test_a_bucket_that_stops_taking_writes_ends_the_run_early(s3, url, options, 
     assert describe_result(url, storage_options=options)["blocks_pending"] >= 8
     s3.fault = None
     write(cube, url, storage_options=options)
+    assert s3.files_of(url) == undisturbed
+
+
+def test_uploads_that_keep_failing_end_with_their_run(s3, url, cube, undisturbed):
+    """The uploads of the first run are tried again by its S3 client, and work once the second run has ended."""
+    first = {"run": True, "tries": 0}
+
+    def fault(method, path):
+        if method == "PUT" and "/peaks/c/" in path and first["run"]:
+            first["tries"] += 1
+            if first["tries"] == 1:
+                _thread.interrupt_main()
+            return 503, "ServiceUnavailable"
+        return None
+
+    s3.fault = fault
+    with pytest.raises(KeyboardInterrupt):
+        write(cube, url, make_job(cube, threshold=1.0), storage_options=s3.options)
+    count_tasks = partial(Client.current().run, lambda dask_worker: len(dask_worker.state.all_running_tasks))
+    wait_until(lambda: not any(count_tasks().values()), 10)
+    first["run"] = False
+    write(cube, url, storage_options=s3.options, overwrite=True)
     assert s3.files_of(url) == undisturbed
 
 

@@ -89,7 +89,7 @@ class Objects:
         if part == _WHOLE:
             return self.location.fs.cat_file(path)
         try:
-            content = self.location.fs.cat_file(path, part.start, part.stop)
+            content = self.location.fs.cat_file(path, start=part.start, end=part.stop)
         except Exception as error:
             if is_transient(error):
                 raise

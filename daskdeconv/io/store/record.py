@@ -50,8 +50,8 @@ class StageRecord:
     name: str
     recipe: list[Any]
     block_shape: list[int]
-    members: list[str]  # its arrays and groups at the root, which are all that replacing it deletes
-    arrays: list[str] | None  # those with an object for each block. In formats 1 and 2 one stage has them all.
+    members: list[str] = field(default_factory=list)  # at the root. They are all that replacing it deletes.
+    arrays: list[str] | None = field(default_factory=list)  # that its blocks fill. None in formats 1 and 2, for all.
     files: dict[str, str] = field(default_factory=dict)  # their digests
     run_id: str = ""  # new whenever its blocks are begun, and empty again once all are written
     notes: list[str] = field(default_factory=list)

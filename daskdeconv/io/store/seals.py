@@ -19,7 +19,8 @@ def members_of(node: Node, group: str = "") -> dict[str, Node]:
 def _node_digest(node: Node, attributes: Iterable[str]) -> str:
     """Attributes and arrays that a user has added play no part."""
     own = {name: node["attributes"].get(name) for name in attributes}
-    return digest({**node, "attributes": own, "consolidated_metadata": None})
+    without_members = {**(node.get("consolidated_metadata") or {}), "metadata": None}
+    return digest({**node, "attributes": own, "consolidated_metadata": without_members})
 
 
 def seals_of(layout: Mapping[str, bytes]) -> Seals:

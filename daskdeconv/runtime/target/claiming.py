@@ -4,7 +4,6 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.listing import check_reachable
@@ -19,6 +18,7 @@ from daskdeconv.io.store.record import (
     read_record,
     root_attributes,
 )
+from daskdeconv.io.store.study import STUDY_FORMAT
 from daskdeconv.runtime.target.lease import Lease
 
 # The extensions of single files, with the command that makes such a file from a store.
@@ -36,7 +36,7 @@ def inspect_target(target: Location, lease: Lease) -> Record | None:
         if record := read_record(objects):
             lease.check_free()
             return record
-        _check_name(target)
+        check_name(target)
         check_reachable(target)
         names = objects.names()
         if names == [RUN_GROUP]:  # from a run that was killed in its very first write
@@ -44,6 +44,8 @@ def inspect_target(target: Location, lease: Lease) -> Record | None:
         if not names:
             return None
         lease.check_free()  # of a run that began a moment ago
+        if STUDY_FORMAT in root_attributes(objects):
+            raise InputError(f"{target} is a study. Add the image to its sheet, or choose another target.")
         lost = f"If it is a store that has lost {RECORD}, copy that again. " * (FORMAT in root_attributes(objects))
     raise InputError(
         f"{target} already holds something that daskdeconv did not write, and that it will never overwrite. "
@@ -51,16 +53,7 @@ def inspect_target(target: Location, lease: Lease) -> Record | None:
     )
 
 
-def finished_recipe(target: Location) -> list[Any]:
-    """The steps that made a store, if there is one and it is finished."""
-    with target.reading():
-        record = read_record(Objects(target, FIRST_CONTACT_SECONDS))
-    if record is None:
-        return []
-    return record.recipe if record.has_all_blocks else []
-
-
-def _check_name(target: Location) -> None:
+def check_name(target: Location) -> None:
     if command := _FILE_TYPES.get(target.suffix):
         raise InputError(
             f"The target {target.name} is named like a file, but a run writes a zarr store, which is a folder. "

@@ -65,8 +65,7 @@ class Lease:
             self._write(self._objects)
             renewer.start()
             self._wait_for_turn()
-            for key in self._ended:  # whose workers may still be at work
-                self._revoke(key, self._objects)
+            self.revoke_ended()
             yield
         finally:
             stop.set()
@@ -75,6 +74,11 @@ class Lease:
             _held.discard(self._key)
             with suppress(Exception):  # the next run will find that the lease is not renewed
                 self._revoke(self._key, replace(self._objects, retry_seconds=0))
+
+    def revoke_ended(self) -> None:
+        """Remove the leases that were found to have ended. Their workers may still be at work."""
+        for key in self._ended:
+            self._revoke(key, self._objects)
 
     def _wait_for_turn(self) -> None:
         """Of two runs that start together, the one with the higher key gives way."""

@@ -1,0 +1,1 @@
+"""Several images on one list of features."""
