@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.simulation.spectra import Spectrum
+from daskdeconv.simulation.spectra import UNMEASURED, Spectrum, Tissue
 
 HIT_FWHM = 1 / 3  # a found peak this close to a true one is that peak
 
@@ -56,3 +56,24 @@ def score_fits(mz: np.ndarray, fwhm: np.ndarray, fits: Iterable[tuple[Spectrum, 
         height_error=float(np.median(height_errors)) if hits else np.nan,
         baseline_error=float(np.sqrt(np.mean(baseline_errors))),
     )
+
+
+class ImageScore(NamedTuple):
+    correlation: np.ndarray  # of each true ion's image with its feature's, or 0 if it has none
+    error: np.ndarray  # the root mean square over the ion's mean, once the two have the same sum, or 1
+    false_features: int
+
+
+def score_images(tissue: Tissue, feature_mz: np.ndarray, images: np.ndarray) -> ImageScore:
+    """Score `images`, which are (y, x, features) like the tissue's own."""
+    measured = tissue.regions != UNMEASURED
+    true, hit = match_peaks(tissue.ion_mz, feature_mz, HIT_FWHM * np.interp(tissue.ion_mz, tissue.mz, tissue.fwhm))
+    truth = tissue.ion_images[measured][:, true]
+    found = np.nan_to_num(images[measured][:, hit])
+    found = found * truth.sum(axis=0) / np.maximum(found.sum(axis=0), 1e-300)
+    correlation = np.zeros(len(tissue.ion_mz))
+    error = np.ones(len(tissue.ion_mz))
+    products = ((truth - truth.mean(axis=0)) * found).mean(axis=0)
+    correlation[true] = products / np.maximum(truth.std(axis=0) * found.std(axis=0), 1e-300)
+    error[true] = np.sqrt(((found - truth) ** 2).mean(axis=0)) / truth.mean(axis=0)
+    return ImageScore(correlation, error, len(feature_mz) - len(hit))

@@ -1,7 +1,7 @@
 """Seeded linear-ToF spectra and images whose true peaks and baseline are known."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -175,6 +175,7 @@ class Tissue:
     centres: np.ndarray  # (ions,) in channels
     amounts: np.ndarray  # (regions, ions): the mean height, 0 where the ion is absent
     baselines: np.ndarray  # (2, channels): at the left and at the right edge of the image
+    drift: float = 0.0  # the standard deviation of a pixel's masses, in widths at the middle of the axis
 
     @property
     def mz(self) -> np.ndarray:
@@ -196,6 +197,14 @@ class Tissue:
             cube[pixel] = spectrum.intensity
         return cube
 
+    @property
+    def ion_images(self) -> np.ndarray:
+        """The true heights as (y, x, ions), with NaN where nothing was measured."""
+        images = np.full((*self.regions.shape, len(self.centres)), np.nan)
+        for row, column in np.argwhere(self.regions != UNMEASURED).tolist():
+            images[row, column] = self._heights(self._rng(row, column), row, column)
+        return images
+
     def scan(self) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
         """Each measured pixel's (x, y) from 1 and its intensities, as an imzML file lists them."""
         return (((column + 1, row + 1), spectrum.intensity) for (row, column), spectrum in self.pixels())
@@ -205,12 +214,28 @@ class Tissue:
         for row, column in np.argwhere(self.regions != UNMEASURED).tolist():
             yield (row, column), self.spectrum(row, column)
 
+    def mass_error(self, row: int, column: int) -> float:
+        """As a share of the m/z. The slide is tilted and bent, and each pixel is a little off besides."""
+        down, across = (np.add((row, column), 0.5) / self.regions.shape - 0.5) * np.sqrt(12)
+        own = np.random.default_rng([self.seed, row, column, 1]).standard_normal()
+        middle = self.instrument.channels // 2
+        return self.drift * self.fwhm[middle] / self.mz[middle] * (0.85 * across + 0.6 * np.sin(2 * down) + 0.3 * own)
+
     def spectrum(self, row: int, column: int) -> Spectrum:
-        rng = np.random.default_rng([self.seed, row, column])
+        rng = self._rng(row, column)
         down, across = np.divide((row, column), self.regions.shape)
         baseline = (0.7 + 0.6 * down) * ((1 - across) * self.baselines[0] + across * self.baselines[1])
-        heights = self.amounts[self.regions[row, column]] * rng.lognormal(0, 0.12, len(self.centres))
-        return self.instrument.measure(rng, baseline, self.centres[heights > 0], heights[heights > 0])
+        heights = self._heights(rng, row, column)
+        centres = self.centres
+        if self.drift:
+            centres = np.interp(self.ion_mz * (1 + self.mass_error(row, column)), self.mz, np.arange(len(self.mz)))
+        return self.instrument.measure(rng, baseline, centres[heights > 0], heights[heights > 0])
+
+    def _rng(self, row: int, column: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, row, column])
+
+    def _heights(self, rng: np.random.Generator, row: int, column: int) -> np.ndarray:
+        return self.amounts[self.regions[row, column]] * rng.lognormal(0, 0.12, len(self.centres))
 
 
 def _draw_regions(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
@@ -223,6 +248,17 @@ def _draw_regions(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarra
     return np.select([radius > 1, radius > 0.78, tract, nodules], [UNMEASURED, 0, 2, 3], 1)
 
 
+def _with_hidden_ions(tissue: Tissue, gaps: np.ndarray) -> Tissue:
+    """The strongest lone ions each get a neighbour, which has their amounts in other regions."""
+    widths = tissue.instrument.fwhm_channels(tissue.centres)
+    room = np.minimum(np.diff(tissue.centres, prepend=-np.inf), np.diff(tissue.centres, append=np.inf)) / widths
+    hosts = np.argsort(-tissue.amounts.max(axis=0) * (room > 4))[: len(gaps)]
+    centres = np.r_[tissue.centres, tissue.centres[hosts] + gaps * widths[hosts]]
+    amounts = np.c_[tissue.amounts, 0.8 * np.roll(tissue.amounts[:, hosts], 2, axis=0)]
+    rising = np.argsort(centres)
+    return replace(tissue, centres=centres[rising], amounts=amounts[:, rising])
+
+
 def simulate_tissue(
     seed: int = 0,
     *,
@@ -232,10 +268,13 @@ def simulate_tissue(
     sigma: tuple[float, float] = (3.0, 5.0),
     decay: float = 0.0,
     shot_noise: bool = False,
+    drift: float = 0.0,
+    hidden: Sequence[float] = (),
 ) -> Tissue:
     """A section of four regions on a (y, x) grid whose corners were not measured, under a baseline that drifts.
 
-    Each ion is strongest in one region, and weaker or absent in the others. See `Instrument` for the options.
+    Each ion is strongest in one region, and weaker or absent in the others. Each of `hidden` puts a second ion
+    that many widths above one that stood alone. See `Tissue` for `drift`, and `Instrument` for the other options.
     """
     rng = np.random.default_rng(seed)
     instrument = Instrument(channels, (2_000, 6_000), sigma, decay=decay, shot_noise=shot_noise)
@@ -244,4 +283,5 @@ def simulate_tissue(
     shares = rng.uniform(0.2, 0.6, (_REGIONS, len(centres))) * (rng.random((_REGIONS, len(centres))) < 0.6)
     shares[np.arange(len(centres)) % _REGIONS, np.arange(len(centres))] = 1
     amounts = shares * snr * _noise_level(baselines.mean(axis=0)[centres.astype(int)])
-    return Tissue(instrument, seed, _draw_regions(rng, shape), centres, amounts, baselines)
+    tissue = Tissue(instrument, seed, _draw_regions(rng, shape), centres, amounts, baselines, drift)
+    return _with_hidden_ions(tissue, np.array(hidden, float))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from daskdeconv.simulation.scoring import Found, match_peaks, score_fits
+from daskdeconv.simulation.scoring import Found, match_peaks, score_fits, score_images
 from daskdeconv.simulation.spectra import UNMEASURED, simulate_spectra, simulate_tissue
 
 
@@ -50,3 +50,27 @@ def test_scores_count_misses_false_peaks_and_errors():
     )
     share = (count - 1) / count
     assert score_fits(scene.mz, scene.fwhm, [(truth, found)]) == pytest.approx((share, share, 1, 0.1, 0.5))
+
+
+def test_a_tissue_drifts_as_it_says_and_hides_a_second_ion():
+    plain, tissue = (
+        simulate_tissue(shape=(12, 16), channels=1500, peaks=12, **options) for options in ({}, {"drift": 1, "hidden": [0.4]})
+    )
+    (new,) = np.flatnonzero(~np.isin(tissue.centres, plain.centres))
+    assert np.diff(tissue.centres)[new - 1] == pytest.approx(0.4 * tissue.instrument.fwhm_channels(tissue.centres[new - 1]))
+    errors = []
+    for pixel, spectrum in tissue.pixels():
+        present = tissue.amounts[tissue.regions[pixel]] > 0
+        errors.append(tissue.mass_error(*pixel))
+        assert spectrum.peak_mz == pytest.approx(tissue.ion_mz[present] * (1 + errors[-1]))
+    assert np.std(errors) * tissue.mz[750] / tissue.fwhm[750] == pytest.approx(1, abs=0.15)
+
+
+def test_images_are_scored_by_their_ions():
+    tissue = simulate_tissue(shape=(6, 8), channels=1500, peaks=12)
+    pixel, spectrum = next(tissue.pixels())
+    assert np.array_equal(np.trim_zeros(np.sort(tissue.ion_images[pixel])), np.sort(spectrum.peak_height))
+    score = score_images(tissue, np.r_[tissue.mz[0], tissue.ion_mz[1:]], 3 * tissue.ion_images)
+    assert score.false_features == 1
+    assert score.correlation == pytest.approx(np.arange(len(tissue.ion_mz)) > 0)
+    assert score.error == pytest.approx(1 - score.correlation)
