@@ -12,28 +12,23 @@ from daskdeconv.cube.block import Block
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.mapping import SUMS, PixelMap, map_pixels
 from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, TIC, as_outputs
-from daskdeconv.cube.points import fit_rows, is_centroided
+from daskdeconv.cube.points import is_centroided
 from daskdeconv.cube.sampling import sample_for_settings
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_spectra, most_peaks
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.result import Fits
-from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.numerics.sums import Sums
 from daskdeconv.settings import Settings, with_changes
 from daskdeconv.version import __version__
 
-Survey = Callable[[Rows, Fits], Sums]
-
-
-def _outputs(mz: np.ndarray, settings: Settings, length: int, survey: Survey | None, spectra: Rows) -> dict[str, Any]:
-    fits = fit_spectra(spectra, mz, settings)
-    return as_outputs(fits, mz, settings, length) | {SUMS: survey(spectra, fits) if survey else {}}
+Survey = Callable[[Block, Fits], Sums]
 
 
 def _fit(mz: np.ndarray, settings: Settings, length: int, survey: Survey | None, block: Block) -> dict[str, Any]:
-    return {**fit_rows(partial(_outputs, mz, settings, length, survey), block.spectra), "tic": block.tic}
+    fits = fit_spectra(block.spectra, mz, settings)
+    return as_outputs(fits, mz, settings, length) | {"tic": block.tic, SUMS: survey(block, fits) if survey else {}}
 
 
 def deconvolution_map(

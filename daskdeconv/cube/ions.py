@@ -1,5 +1,7 @@
 """How ion images are laid out, lazily and in a store."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -11,24 +13,46 @@ FEATURE = "feature"
 HEIGHT = "height"
 
 
-def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
-    """A user's list of m/z values as float64, if they differ from each other and lie on the rising axis `mz`."""
+def checked_list(positions: ArrayLike) -> np.ndarray:
+    """A user's list of m/z values as float64, if they differ from each other."""
     try:
         values = np.atleast_1d(np.asarray(positions, np.float64))
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise InputError("mz must be a list of one or more finite numbers. Check its values.")
-    if len(outside := values[(values < mz[0]) | (values > mz[-1])]):
-        raise InputError(f"m/z {outside[0]:.10g} lies outside the axis, {mz[0]:.10g} to {mz[-1]:.10g}. Leave it out.")
     distinct, counts = np.unique(values, return_counts=True)
     if counts.max() > 1:
         raise InputError(f"m/z {distinct[counts.argmax()]:.10g} is given more than once. Remove the repeats.")
     return values
 
 
-def heights_output(features: np.ndarray, **attrs: str) -> Output:
-    group = Group("ions", FEATURE, {"mz": features})
+def _lies_outside(value: float, mz: np.ndarray) -> str:
+    return f"m/z {value:.10g} lies outside the axis, {mz[0]:.10g} to {mz[-1]:.10g}"
+
+
+def checked_positions(positions: ArrayLike, mz: np.ndarray) -> np.ndarray:
+    """The same, if they all lie on the rising axis `mz`."""
+    values = checked_list(positions)
+    if len(outside := values[(values < mz[0]) | (values > mz[-1])]):
+        raise InputError(f"{_lies_outside(outside[0], mz)}. Leave it out.")
+    return values
+
+
+def checked_targets(positions: ArrayLike, mz: np.ndarray, *, warn: bool = True) -> np.ndarray:
+    """The same, if any lies on the axis. The others will have images of NaN."""
+    values = checked_list(positions)
+    outside = values[(values < mz[0]) | (values > mz[-1])]
+    if len(outside) == len(values):
+        raise InputError(f"{_lies_outside(outside[0], mz)}, and no listed m/z lies on it. Check the list.")
+    if len(outside) and warn:
+        others = f" So do {len(outside) - 1} more." * (len(outside) > 1)
+        warnings.warn(f"{_lies_outside(outside[0], mz)}, so its image is NaN.{others}", stacklevel=4)
+    return values
+
+
+def heights_output(features: np.ndarray, fwhm: np.ndarray | None = None, **attrs: str) -> Output:
+    group = Group("ions", FEATURE, {"mz": features} if fwhm is None else {"mz": features, "fwhm": fwhm})
     return Output("float32", FEATURE, attrs={"long_name": "peak height", **attrs}, group=group)
 
 

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
 import dask
@@ -11,9 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskdeconv.numerics.entries import Entries
 from daskdeconv.numerics.point_lists import POINT_READER, PointLists, Rows
-from daskdeconv.numerics.sums import add_sums
 
 POINTS_PER_TASK = 2**20
 _FEWEST_TASKS = 4
@@ -87,29 +84,3 @@ def compute_parts(parts: Sequence[Delayed]) -> tuple[Any, ...]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # a long axis has no other way to travel
         return dask.compute(*parts)
-
-
-def fit_rows(fit: Callable[[Any], Mapping[str, Any]], spectra: Rows) -> Mapping[str, Any]:
-    """The outputs of a fit that takes dense spectra or points."""
-    if isinstance(spectra, np.ndarray):
-        return fit(spectra)
-    batches = [(rows, fit(batch)) for rows, batch in spectra.batches()]
-    if len(batches) == 1:
-        return batches[0][1]
-    rows = [rows for rows, _ in batches]
-    return {name: _interleaved(rows, [outputs[name] for _, outputs in batches]) for name in batches[0][1]}
-
-
-def _interleaved(rows: Sequence[np.ndarray], parts: Sequence[Any]) -> Any:
-    if isinstance(parts[0], Mapping):
-        return add_sums(*parts)
-    order = np.argsort(np.concatenate(rows))
-    if not isinstance(parts[0], Entries):
-        return np.concatenate(parts)[order]
-    return replace(
-        parts[0],
-        row=np.concatenate([own[part.row] for own, part in zip(rows, parts, strict=True)]),
-        column=np.concatenate([part.column for part in parts]),
-        values=np.concatenate([part.values for part in parts]),
-        background=np.concatenate([part.background for part in parts])[order],
-    )

@@ -1,4 +1,5 @@
-import dask
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import daskdeconv
 from benchmarks.ions import score_ions, simulate_image
 from daskdeconv import InputError, ion_images
+from daskdeconv.io.store.reading import describe_result
 from daskdeconv.simulation.spectra import Instrument, simulate_tissue
 from tests.pipeline.slides import make_slide
 
@@ -53,23 +55,46 @@ def test_a_peak_far_broader_than_the_others_is_not_lost(breadth):
     assert np.abs(ion_images(cube, fwhm=8, shape="gaussian")["mz"] - 500).min() < 8 * breadth / 3
 
 
-def test_given_features_are_fitted_lazily_in_their_order():
-    image = simulate_image(0, pixels=40)
-    settings = daskdeconv.estimate(image.cube)
-    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
-        images = ion_images(image.cube.chunk(spectrum=7), mz=image.ion_mz, settings=settings)
-    assert images.dims == ("spectrum", "feature")
-    assert_array_equal(images["mz"], image.ion_mz)
-    assert_allclose(images[:, 2:].mean("spectrum"), image.heights[:, 2:].mean(axis=0), rtol=0.08)
+def test_listed_features_keep_their_order_and_one_outside_the_axis_is_nan():
+    slide = make_slide()
+    everything = ion_images(slide)
+    listed = [float(everything["mz"][9]) + 1, 10.0, float(everything["mz"][3]) - 1]
+    with pytest.warns(UserWarning, match="m/z 10 lies outside the axis, 2000 to 6000, so its image is NaN"):
+        images = ion_images(slide.chunk(y=3), mz=listed)
+    assert images.chunks is not None
+    assert_array_equal(images["mz"], listed)
+    assert_array_equal(images[..., [0, 2]], everything[..., [9, 3]])
+    assert_array_equal(images["fwhm"][[0, 2]], everything["fwhm"][[9, 3]])
+    assert images[..., 1].isnull().all()
 
 
-def test_the_search_reads_each_block_once():
+def test_the_search_reads_each_block_once_beside_its_two_samples():
     slide, reads = make_slide(), []
     counted = slide.copy(
         data=slide.chunk(y=1).data.map_blocks(lambda block: reads.append(1) or block, meta=slide.data[:0])
     )
     ion_images(counted, settings=daskdeconv.estimate(slide))
-    assert len(reads) == slide.sizes["y"]
+    assert len(reads) == 3 * slide.sizes["y"]  # so small a slide is all in each sample
+
+
+def test_a_run_stores_the_drift_and_says_how_large_it_was(tmp_path):
+    tissue = simulate_tissue(shape=(8, 10), channels=1500, peaks=12, drift=1)
+    cube = xr.DataArray(tissue.intensity, {"mz": tissue.mz}, ("y", "x", "mz"))
+    cube[4, 4] = np.random.default_rng(0).normal(500, 40, 1500)
+    daskdeconv.run(cube, tmp_path / "r.zarr", ion_images=True, progress=False)
+    ions = xr.open_zarr(tmp_path / "r.zarr", group="ions").load()
+    truth = 1e6 * np.vectorize(tissue.mass_error)(*np.indices((8, 10)))
+    truth[cube[..., 0].isnull()] = truth[4, 4] = np.nan
+    assert_allclose(ions["drift_ppm"], truth - np.nanmean(truth), atol=0.05 * np.nanstd(truth))
+    assert_allclose(ions["fwhm"], np.interp(ions["mz"], tissue.mz, tissue.fwhm), rtol=0.15)
+    (note,) = describe_result(tmp_path / "r.zarr")["notes"]
+    assert float(re.search(r"drift by ([\d.]+) ppm", note)[1]) == pytest.approx(np.nanstd(truth), rel=0.02)
+    assert f"1 of {np.isfinite(truth).sum() + 1} pixels could not show theirs" in note
+    lazy = ion_images(cube.chunk(x=3))
+    assert_array_equal(lazy, ions["height"])
+    held = ion_images(cube, follow_drift=False)
+    assert_array_equal(held["mz"], lazy["mz"])
+    assert np.nanmedian(abs(held - lazy) / lazy.mean(["y", "x"])) > 0.2
 
 
 def test_bad_pixels_are_nan_and_spoil_nothing():

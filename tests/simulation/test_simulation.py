@@ -54,10 +54,13 @@ def test_scores_count_misses_false_peaks_and_errors():
 
 def test_a_tissue_drifts_as_it_says_and_hides_a_second_ion():
     plain, tissue = (
-        simulate_tissue(shape=(12, 16), channels=1500, peaks=12, **options) for options in ({}, {"drift": 1, "hidden": [0.4]})
+        simulate_tissue(shape=(12, 16), channels=1500, peaks=12, **options)
+        for options in ({}, {"drift": 1, "hidden": [0.4]})
     )
     (new,) = np.flatnonzero(~np.isin(tissue.centres, plain.centres))
-    assert np.diff(tissue.centres)[new - 1] == pytest.approx(0.4 * tissue.instrument.fwhm_channels(tissue.centres[new - 1]))
+    assert np.diff(tissue.centres)[new - 1] == pytest.approx(
+        0.4 * tissue.instrument.fwhm_channels(tissue.centres[new - 1])
+    )
     errors = []
     for pixel, spectrum in tissue.pixels():
         present = tissue.amounts[tissue.regions[pixel]] > 0
@@ -72,5 +75,5 @@ def test_images_are_scored_by_their_ions():
     assert np.array_equal(np.trim_zeros(np.sort(tissue.ion_images[pixel])), np.sort(spectrum.peak_height))
     score = score_images(tissue, np.r_[tissue.mz[0], tissue.ion_mz[1:]], 3 * tissue.ion_images)
     assert score.false_features == 1
-    assert score.correlation == pytest.approx(np.arange(len(tissue.ion_mz)) > 0)
+    assert score.correlation == pytest.approx(np.sign(np.arange(len(tissue.ion_mz))))
     assert score.error == pytest.approx(1 - score.correlation)

@@ -10,10 +10,8 @@ import numpy as np
 from daskdeconv.model.compiled import is_cached
 from daskdeconv.model.fit.binned import BinnedAxis, binned_axis
 from daskdeconv.model.fit.islands import solve_islands
-from daskdeconv.model.fit.on_channels import heights_batch, solve_as_published, sparse_heights_batch
+from daskdeconv.model.fit.on_channels import solve_as_published
 from daskdeconv.model.fit.solver import Solution, solve_batch, unsolved
-from daskdeconv.model.operators.columns import channels_below, make_columns
-from daskdeconv.model.operators.gram import make_gram
 from daskdeconv.model.operators.problem import problem_for
 from daskdeconv.model.peaks.rules import Rules, rules_of
 from daskdeconv.model.peaks.templates import PEAK
@@ -162,29 +160,8 @@ def most_peaks(mz: np.ndarray, settings: Settings) -> int:
     return min(len(mz), int(binned_axis(mz, settings).widths) + _SPARE_PEAKS)
 
 
-def fit_heights(spectra: Rows, mz: np.ndarray, settings: Settings, positions: np.ndarray) -> np.ndarray:
-    """The height of a peak at each m/z of `positions`, in each row of `spectra`, fitted jointly with its baseline.
-
-    No height is negative. A row is NaN if it is unmeasured or invalid, or did not converge.
-    """
-    problem = problem_for(mz, settings, searched=False)
-    order = np.argsort(positions)
-    apexes = np.asarray(positions, np.float64)[order]
-    columns = make_columns(problem.grid, channels_below(problem.grid.mz, apexes), apexes)
-    gram = make_gram(problem.filter, columns)
-    heights = np.empty((len(spectra), len(order)), np.float32)
-    if settings.zero_baseline:
-        points = as_point_lists(spectra)
-        heights[:, order] = sparse_heights_batch(columns, gram, len(mz), *_arrays_of(points))
-        heights[~points.measured] = np.nan
-        return heights
-    for rows, batch in _batches(spectra, len(mz)):
-        heights[rows, order] = heights_batch(problem, columns, gram, batch, _pins(batch, mz, settings))
-    return heights
-
-
 def kernels_are_cached() -> bool:
-    return is_cached(solve_batch) and is_cached(heights_batch)
+    return is_cached(solve_batch)
 
 
 def compile_kernels() -> None:
@@ -193,4 +170,3 @@ def compile_kernels() -> None:
     for zero_baseline in (True, False):
         settings = Settings(fwhm=((0.0, 3.0),), shape=Shape(), mu=1e3, zero_baseline=zero_baseline)
         fit_spectra(mz[np.newaxis], mz, settings)
-        fit_heights(mz[np.newaxis], mz, settings, mz[:1])

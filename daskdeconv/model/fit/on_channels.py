@@ -1,22 +1,21 @@
-"""Fits on all channels, with the instrument's width and even weights: the paper's method, and given positions."""
+"""The paper's method: a fit on all channels, with the instrument's width and even weights."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
-from daskdeconv.model.fit.solver import ROUNDING, Solution, status_of
+from daskdeconv.model.fit.solver import ROUNDING, Solution
 from daskdeconv.model.operators.active_set import (
     CONVERGED,
     local_maxima,
     residual_of,
     stage_one,
     stage_two,
-    without_baseline,
 )
 from daskdeconv.model.operators.baseline import Walk, make_filter, smooth
-from daskdeconv.model.operators.columns import Columns, make_columns, without_peaks
-from daskdeconv.model.operators.gram import Gram, make_gram
+from daskdeconv.model.operators.columns import make_columns, without_peaks
+from daskdeconv.model.operators.gram import make_gram
 from daskdeconv.model.operators.problem import Problem
 from daskdeconv.model.operators.reductions import largest
 from daskdeconv.model.peaks.templates import PEAK
@@ -106,44 +105,3 @@ def solve_as_published(
     status = Status.SOLVED if violation <= CONVERGED else Status.NOT_CONVERGED
     rms = scale * np.sqrt(residual @ residual / weights.sum())
     return Solution(status.value, peaks, np.empty(0), np.nan, noise.mean(), rms, violation, np.nan)
-
-
-@kernel
-def heights_batch(problem: Problem, columns: Columns, gram: Gram, spectra: np.ndarray, pins: np.ndarray) -> np.ndarray:
-    """Stage two on the same `columns` in each of `spectra`. NaN where it cannot be solved."""
-    heights = np.full((len(spectra), len(columns.start)), np.nan)
-    for row in range(len(spectra)):
-        if status_of(spectra[row], spectra.shape[1]) != Status.SOLVED.value:
-            continue
-        centred = _centred(problem.walk, spectra[row], pins[row])
-        has_gaps = centred.weights.sum() < spectra.shape[1]
-        filter = make_filter(problem.walk, centred.weights) if has_gaps else problem.filter
-        x, _, violation = stage_two(filter, centred.y, columns, make_gram(filter, columns) if has_gaps else gram)
-        for j in range(len(x) * (violation <= CONVERGED)):
-            heights[row, j] = x[j] * centred.scale
-    return heights
-
-
-@kernel
-def sparse_heights_batch(
-    columns: Columns, gram: Gram, length: int, starts: np.ndarray, channels: np.ndarray, values: np.ndarray
-) -> np.ndarray:
-    """The same with no baseline, for the rows of a compressed sparse matrix with `length` channels."""
-    start, offset, shapes = columns
-    heights = np.full((len(starts) - 1, len(start)), np.nan)
-    for row in range(len(heights)):
-        if status_of(values[starts[row] : starts[row + 1]], length) != Status.SOLVED.value:
-            continue
-        c = np.zeros(len(start))
-        first = 0
-        for point in range(starts[row], starts[row + 1]):
-            channel = channels[point]
-            while first < len(start) and start[first] + offset[first + 1] - offset[first] <= channel:
-                first += 1
-            j = first
-            while j < len(start) and start[j] <= channel and not np.isnan(values[point]):
-                c[j] += values[point] * shapes[offset[j] + channel - start[j]]
-                j += 1
-        for j, height in enumerate(without_baseline(gram, c)):
-            heights[row, j] = height
-    return heights

@@ -117,7 +117,7 @@ def _columns(form: Form, mz: np.ndarray, spread: np.ndarray, placed: _Placed) ->
 
 @kernel
 def _cell_edges(widths: np.ndarray, core_start: np.ndarray, core_stop: np.ndarray, edges: np.ndarray) -> int:
-    """Write the first channel of each cell, and count them. The outer channels are cells, so that they can be pinned."""
+    """Write the first channel of each cell, and count them. The outer channels are cells, to be pinned."""
     last = len(widths) - 1
     count = start = 1
     core = edges[0] = 0
@@ -333,13 +333,15 @@ class AmountFit:
         channels, values, measured = spectrum
         core = self._ranges(placed.apex - _CORE * placed.fwhm, placed.apex + _CORE * placed.fwhm, self.core)
         edges = self.edges[: _cell_edges(self.widths, *core, self.edges) + 1]
+        if measured is not None:  # so that a cell is either all measured or all gap
+            edges = np.union1d(edges, np.flatnonzero(np.diff(measured)) + 1)
         cells = _cells(self.pixels.mz, values, edges)
         on_cells = placed._replace(
             start=edges.searchsorted(placed.start, "right") - 1, stop=edges.searchsorted(placed.stop)
         )
         columns = _columns(self.form, cells.mz, cells.spread, on_cells)
         weights = _weights(columns, cells.mean, placed.floor, self.error, self.shot, True)
-        weights *= cells.size if measured is None else np.add.reduceat(measured, edges[:-1])
+        weights *= cells.size if measured is None else cells.size * measured[edges[:-1]]
 
         low, high = self._ends(values)
         line = low + cells.place * ((high - low) / (len(values) - 1))

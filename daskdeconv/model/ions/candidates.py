@@ -14,7 +14,7 @@ from daskdeconv.model import limits
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.instrument.estimation import relearned
 from daskdeconv.model.ions.ion_list import Ions, joined
-from daskdeconv.model.ions.sums import BROAD, CLEAR, Sums, for_search
+from daskdeconv.model.ions.survey import BROAD, CLEAR, Survey, for_search
 from daskdeconv.model.preprocessing.filters import peak_filter
 from daskdeconv.model.result import PeakList
 from daskdeconv.model.shapes import FWHM_PER_SIGMA, fwhm_at, render_peaks, shape_values
@@ -64,26 +64,26 @@ def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Sett
     return (taken > 0) & (ratio < BROAD) & ~tops_a_hump
 
 
-def _common_ions(sums: Sums, mz: np.ndarray, settings: Settings) -> Ions:
+def _common_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     """The peaks of the mean, which is a spectrum with a noise of its own."""
-    mean = (sums.intensity / sums.pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
+    mean = (survey.intensity / survey.pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
     searching = _for_the_mean(settings, mz)
-    if sums.pixels > 1:
+    if survey.pixels > 1:
         searching = relearned(searching, mean, mz)
     peaks = fit_spectra(mean, mz, searching).peaks
-    peaks = peaks.only(peaks.height >= max(_LEAST_HEIGHT * sums.noise, settings.min_height) / sums.pixels)
+    peaks = peaks.only(peaks.height >= max(_LEAST_HEIGHT * survey.noise, settings.min_height) / survey.pixels)
     if len(peaks.mz) and not searching.zero_baseline:
         peaks = peaks.only(_stand_out(peaks, mean[0], mz, searching))
-    blur = sums.blur / sums.pixels * (FWHM_PER_SIGMA * limits.channel_spacing(mz)[peaks.channel]) ** 2
+    blur = survey.blur / survey.pixels * (FWHM_PER_SIGMA * limits.channel_spacing(mz)[peaks.channel]) ** 2
     fwhm = np.sqrt(np.maximum(peaks.fwhm**2 - blur, peaks.fwhm**2 / 2))
     return Ions(peaks.mz, fwhm, peaks.tail, peaks.height * peaks.fwhm / fwhm)
 
 
-def _gatherings(sums: Sums, mz: np.ndarray, settings: Settings) -> np.ndarray:
+def _gatherings(survey: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """The places where the clear peaks of single pixels gather, the most crowded first."""
-    channels = np.flatnonzero(sums.clear_peaks)
+    channels = np.flatnonzero(survey.clear_peaks)
     places = mz[channels]
-    peaks = sums.clear_peaks[channels]
+    peaks = survey.clear_peaks[channels]
     reach = np.maximum(fwhm_at(settings, places) / 3, 1.01 * limits.channel_spacing(mz)[channels])
 
     def around(centres: np.ndarray, values: np.ndarray = peaks) -> np.ndarray:
@@ -96,7 +96,7 @@ def _gatherings(sums: Sums, mz: np.ndarray, settings: Settings) -> np.ndarray:
     usual = np.median(around(places + 2 * reach * np.r_[-7:0, 1:8][:, np.newaxis]), axis=0)
     # On a hump they lie spread over a few widths, and an ion's are gone one width away.
     next_door = np.minimum(around(places - 3 * reach), around(places + 3 * reach))
-    by_noise = 2 * ndtr(-CLEAR * settings.snr / _NOISE_ERROR) * sums.pixels
+    by_noise = 2 * ndtr(-CLEAR * settings.snr / _NOISE_ERROR) * survey.pixels
     whole = np.rint(counts)
     chance = pdtrc(np.maximum(whole - 1, 0), by_noise + _UNEVEN * np.maximum(usual, next_door))
     chosen = np.flatnonzero((chance < _CHANCE) & (whole > 1))
@@ -104,14 +104,14 @@ def _gatherings(sums: Sums, mz: np.ndarray, settings: Settings) -> np.ndarray:
     return around(places, peaks * places)[chosen] / counts[chosen]
 
 
-def candidate_ions(sums: Sums, mz: np.ndarray, settings: Settings) -> Ions:
-    common = _common_ions(sums, mz, settings)
+def candidate_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
+    common = _common_ions(survey, mz, settings)
     taken = common.mz.tolist()
-    gatherings = _gatherings(sums, mz, settings)
+    gatherings = _gatherings(survey, mz, settings)
     for apex, distance in zip(gatherings, _APART * fwhm_at(settings, gatherings), strict=True):
         if bisect(taken, apex - distance) == bisect(taken, apex + distance):
             insort(taken, apex)
     rare = np.setdiff1d(taken, common.mz)
     # Their height in the mean is unknown, but it is below what the mean can show.
-    heights = np.full(len(rare), _LEAST_HEIGHT * sums.noise / sums.pixels)
+    heights = np.full(len(rare), _LEAST_HEIGHT * survey.noise / survey.pixels)
     return joined(common, Ions(rare, fwhm_at(settings, rare), np.ones(len(rare)), heights))

@@ -58,7 +58,8 @@ def _follows_height(contrast: Contrast, weights: np.ndarray, plain: np.ndarray) 
     simplest = np.minimum(*(_left_by(contrast, weights, amount, law)[0] for law in laws))
     straight = _left_by(contrast, weights, amount, np.ones_like(amount))[0]
     is_explained = curved - noise < _LEFT_BY_HEIGHT * (plain - noise)
-    return is_explained & (straight > np.minimum(simplest, curved + _CLEARLY_BETTER) - _CLEARLY_BETTER)
+    is_straight = (straight < simplest - _CLEARLY_BETTER) & (straight < curved + _CLEARLY_BETTER)
+    return is_explained & ~is_straight
 
 
 def pixel_weights(contrast: Contrast) -> np.ndarray:

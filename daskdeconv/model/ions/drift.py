@@ -13,7 +13,7 @@ from scipy.ndimage import correlate1d
 from scipy.sparse import csr_array
 
 from daskdeconv.model.ions.pixels import Pixels, interpolated
-from daskdeconv.model.ions.windows import NODES_PER_WIDTH, PROBE_REACH, channels_per_node, probe_for, windows_of
+from daskdeconv.model.ions.windows import NODES_PER_WIDTH, channels_per_node, probe_for, windows_of
 from daskdeconv.numerics.shifts import Shifts
 from daskdeconv.settings import Shape
 
@@ -23,6 +23,7 @@ _ALWAYS_SEARCHED = 0.75  # in widths: added to that deviation, for pixels that a
 _FURTHEST = 12 * NODES_PER_WIDTH
 _AGREEMENT = 3.0  # the log of the odds that the anchors lie on a curve, and not anywhere. One alone cannot reach it.
 _SHOWN = 0.25  # in widths: the largest standard error of a drift that counts as shown
+_REACH = 5  # of the window in which an anchor is read, in nodes
 _MOST_SWELL = 0.7  # in the log of the width
 _PEAK_FILTER = np.array([-1, -1, -1, 2, 2, 2, -1, -1, -1]) / np.sqrt(18)
 
@@ -123,11 +124,11 @@ def read_anchors(
 ) -> tuple[Readings, Readings]:
     """Each anchor's shift in widths and the log of its swell, read near where they are expected."""
     settings = pixels.settings
-    probe = probe_for(settings.shape or Shape(), not settings.zero_baseline)
+    probe = probe_for(settings.shape or Shape(), _REACH, 0 if settings.zero_baseline else 1)
     shifts = _combined(coefficients, reference.design)
     centres = reference.mz + interpolated(pixels.known.knots, pixels.known.offsets, reference.mz)
     swell = np.exp(log_swell)
-    windows = windows_of(pixels, centres + shifts * reference.fwhm, reference.fwhm * swell, PROBE_REACH)
+    windows = windows_of(pixels, centres + shifts * reference.fwhm, reference.fwhm * swell, _REACH)
     height, *moments = probe.read(windows) / pixels.noise_at(reference.mz)
     channels = channels_per_node(pixels.mz, reference.mz, reference.fwhm) * swell
     present = height * np.sqrt(channels / probe.floor_gain[0]) > 1

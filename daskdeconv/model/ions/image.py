@@ -1,7 +1,7 @@
 """One model of a whole image: the ways in.
 
-`learn_reference` takes a sample, `add_up` each block of the first reading, `choose_ions` those sums and a sample, and
-`ImageModel.fit` each block of the second reading.
+`learn_reference` takes a sample, `survey_of` each block of the first reading, `choose_ions` those sums and a sample,
+and `ImageModel.fit` each block of the second reading.
 """
 
 from dataclasses import dataclass, replace
@@ -17,17 +17,18 @@ from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.ions.listed import Listing, listing_of
 from daskdeconv.model.ions.pictures import told_apart
 from daskdeconv.model.ions.pixels import Pixels, in_batches, interpolated
-from daskdeconv.model.ions.sums import Sums
+from daskdeconv.model.ions.survey import Survey
 from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.numerics.shifts import Shifts
 from daskdeconv.settings import Settings
 
 
 class Images(NamedTuple):
-    """Both are NaN for a pixel that is invalid or was not measured."""
+    """A pixel that is invalid or was not measured is not usable, and is NaN."""
 
     amounts: np.ndarray  # (pixels, features)
     drift_ppm: np.ndarray  # at the middle of the axis, and NaN where the pixel could not show it
+    is_usable: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +55,8 @@ class ImageModel:
 
     def fit(self, block: Rows, known: Shifts | None = None) -> Images:
         """Each pixel on its own, from the mass errors that are `known` of it."""
-        images = Images(
-            np.full((len(block), len(self.fwhm)), np.nan, np.float32), np.full(len(block), np.nan, np.float32)
-        )
+        missing = np.full(len(block), np.nan, np.float32)
+        images = Images(missing[:, np.newaxis].repeat(len(self.fwhm), axis=1), missing, np.zeros(len(block), bool))
         middle = (self.mz[:1] + self.mz[-1:]) / 2
         for pixels in in_batches(block, self.mz, self.settings, known):
             drift = measure_drift(pixels, self.reference)
@@ -68,15 +68,16 @@ class ImageModel:
             if self.listing is not None:
                 amounts = self._features(amounts, AmountFit(pixels, followed, self.listing.extended).amounts())
             images.amounts[pixels.rows] = amounts
+            images.is_usable[pixels.rows] = True
         return images
 
 
-def choose_ions(sums: Sums, sample: Pixels, reference: Reference) -> tuple[Ions, Reference]:
+def choose_ions(survey: Survey, sample: Pixels, reference: Reference) -> tuple[Ions, Reference]:
     """The ions and the anchors, both where the average pixel of the whole image has them."""
-    if not sums.pixels:
+    if not survey.pixels:
         raise InputError("No pixel could be fitted, so there are no features to find. Check the source.")
-    ions = candidate_ions(sums, sample.mz, sample.settings)
+    ions = candidate_ions(survey, sample.mz, sample.settings)
     ions = told_apart(ions, sample, measure_drift(sample, reference))
-    usual = sums.drift / max(sums.shown, 1) @ reference.basis
+    usual = survey.drift / max(survey.shown, 1) @ reference.basis
     ions = ions._replace(mz=ions.mz + np.interp(ions.mz, reference.knots, usual))
     return ions, replace(reference, mz=reference.mz + np.interp(reference.mz, reference.knots, usual))

@@ -16,11 +16,12 @@ from daskdeconv.model.ions.drift import Drift
 from daskdeconv.model.ions.group_fit import FormPrior, Window, curves_of, fit_group
 from daskdeconv.model.ions.ion_list import Ions, joined
 from daskdeconv.model.ions.pixels import Pixels
-from daskdeconv.model.ions.windows import PROBE_REACH, channels_per_node, lattice_means, node_offsets, probe_for
+from daskdeconv.model.ions.windows import channels_per_node, lattice_means, node_offsets, probe_for
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Shape
 
 _ROUNDS = 3
+_MOST_IONS = 1500  # whose pictures are looked at
 _REACH = 7  # of a window, in nodes
 _CLOSEST = 0.2  # in widths: the least gap of two ions
 _TOUCHING = 1.5  # the largest at which they are judged together
@@ -45,36 +46,41 @@ class NoiseScale(NamedTuple):
 
 
 class Look:
-    """A list of ions, as fitted in the sample."""
+    """A list of ions as fitted in the sample, with what the fit leaves around the strongest."""
 
     def __init__(self, sample: Pixels, drift: Drift, ions: Ions) -> None:
+        strength = ions.height / sample.noise_at(ions.mz).mean(axis=0)
+        is_watched = strength >= np.sort(strength)[-_MOST_IONS:][0]
+        gaps = np.minimum(np.diff(ions.mz, prepend=-np.inf), np.diff(ions.mz, append=np.inf))
         self.settings = sample.settings
-        self.ions = ions
+        self.ions = ions.only(is_watched)
+        self.others = ions.only(~is_watched)
+        self.is_alone = (gaps > _TOUCHING * ions.fwhm)[is_watched]
         self.swell = drift.swell[:, np.newaxis]
         self.shot = max(self.settings.shot_noise or 0, _LEAST_SHOT)
-        self.floor = sample.noise_at(ions.mz)
-        self.channels = channels_per_node(sample.mz, ions.mz, ions.fwhm) * self.swell
+        self.floor = sample.noise_at(self.ions.mz)
+        self.channels = channels_per_node(sample.mz, self.ions.mz, self.ions.fwhm) * self.swell
         self.drift_variance = drift.variance[:, np.newaxis]
         fit = AmountFit(sample, drift, ions)
         self.form = fit.form
-        self.amounts = np.empty((len(sample), len(ions.mz)))
-        self.residuals = np.empty((*self.amounts.shape, 2 * _REACH + 1), np.float32)
+        self.amounts = np.empty(self.floor.shape)
+        self.residuals = np.empty((*self.floor.shape, 2 * _REACH + 1), np.float32)
         windows = np.empty(self.residuals.shape[1:])
         for row in range(len(sample)):
             amounts, residual = fit.solve(row, with_residual=True)
             assert residual is not None
-            lattice_means(
-                sample.mz, residual.channels, residual.values, fit.apexes(row), ions.fwhm * drift.swell[row], windows
-            )
-            self.amounts[row] = np.nan_to_num(amounts)
-            self.residuals[row] = np.nan_to_num(windows)
+            widths = self.ions.fwhm * drift.swell[row]
+            lattice_means(sample.mz, residual.channels, residual.values, fit.apexes(row)[is_watched], widths, windows)
+            has_converged = not np.isnan(amounts[0])
+            self.amounts[row] = amounts[is_watched] if has_converged else 0
+            self.residuals[row] = windows if has_converged else 0
         self.scale, self.leans = self._leans()
 
     def _leans(self) -> tuple[NoiseScale, Contrast]:
-        probe = probe_for(self.settings.shape or Shape(), False)
-        margin = _REACH - PROBE_REACH
+        # On the flank of a hump, the baseline leaves a slope, which is no lean.
+        probe = probe_for(self.settings.shape or Shape(), _REACH, 0 if self.settings.zero_baseline else 2)
         heights = self.amounts / self.swell
-        leans = np.einsum("n,pjn->pj", probe.taps[1].astype(np.float32), self.residuals[..., margin:-margin])
+        leans = np.einsum("n,pjn->pj", probe.taps[1].astype(np.float32), self.residuals)
         parts = [
             probe.floor_gain[1] * self.floor**2 / self.channels,
             probe.shot_gain[1] * self.shot * self.floor * heights / self.channels,
@@ -86,11 +92,7 @@ class Look:
             return Contrast(heights, leans, variance + self.drift_variance * parts[2], _ORDINARY_LEAN**2 * parts[2])
 
         scale = NoiseScale(1.0, 1.0, _LEAST_JITTER**2)
-        alone = (
-            np.minimum(np.diff(self.ions.mz, prepend=-np.inf), np.diff(self.ions.mz, append=np.inf))
-            > _TOUCHING * self.ions.fwhm
-        )
-        scale = _measured_scale(contrast(scale), parts, alone, scale)
+        scale = _measured_scale(contrast(scale), parts, self.is_alone, scale)
         return scale, contrast(scale)
 
     def window(self, members: np.ndarray) -> Window:
@@ -163,12 +165,11 @@ def _usual_widths(look: Look, single: np.ndarray) -> tuple[np.ndarray, float]:
     return instrument * np.exp(np.interp(ions.mz, ions.mz[strong], usual)), scatter
 
 
-def _is_one_peak(look: Look, pair: Ions) -> bool:
+def _is_one_peak(window: Window, pair: Ions) -> bool:
     """Whether the mean has no valley between two ions. Isotopes are two peaks in any case, with one picture."""
     if abs(np.ptp(pair.mz) - _ISOTOPE_STEP) < 0.1:
         return False
-    between = np.linspace(*pair.mz, 15)[np.newaxis]
-    profile = pair.height @ curves_of(look.form, pair, between, np.ones((1, 1)))[:, 0]
+    profile = np.interp(np.linspace(*pair.mz, 15), window.mz.mean(axis=0), window.values.mean(axis=0))
     lower_top = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
     return bool((profile >= _VALLEY * lower_top).all())
 
@@ -194,7 +195,7 @@ def _reconsidered(look: Look, first: int, prior: FormPrior, is_placed: bool) -> 
     pair = look.ions.only(members)
     window = look.window(members)
     verdict = judge(look.share(window, pair))
-    if verdict.alike[0] and _is_one_peak(look, pair):
+    if verdict.alike[0] and _is_one_peak(window, pair):
         one = pair.only(pair.height.argmax(keepdims=True))
         start = one._replace(height=pair.height @ pair.fwhm / one.fwhm)
         return fit_group(_with_shape_error(window), look.form, start, prior._replace(width_scatter=0.3))
@@ -229,7 +230,7 @@ def _revised(look: Look, placed: set[float]) -> Ions | None:
             placed.update(found.mz)
             replaced[members] = True
             waiting |= np.abs(ions.mz - found.mz.mean()) < _TOUCHING * usual[first]
-    return joined(ions.only(~replaced), *new) if new else None
+    return joined(look.others, ions.only(~replaced), *new) if new else None
 
 
 def told_apart(ions: Ions, sample: Pixels, drift: Drift) -> Ions:

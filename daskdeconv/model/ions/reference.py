@@ -11,7 +11,7 @@ import numpy as np
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.ions.drift import Estimate, Readings, Reference, measure_drift, refine, regress, search_drift
 from daskdeconv.model.ions.pixels import Pixels, Spectrum
-from daskdeconv.model.ions.sums import aligned_sum, for_search
+from daskdeconv.model.ions.survey import aligned_sum, for_search
 from daskdeconv.model.result import PeakList
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings

@@ -12,7 +12,6 @@ from daskdeconv.model.shapes import shape_values
 from daskdeconv.settings import Shape
 
 NODES_PER_WIDTH = 3
-PROBE_REACH = 5  # in nodes, on each side of the apex
 
 
 @kernel
@@ -84,13 +83,13 @@ class Probe(NamedTuple):
 
 
 @lru_cache(8)
-def probe_for(shape: Shape, has_baseline: bool) -> Probe:
-    offsets = node_offsets(PROBE_REACH)[:, np.newaxis] + np.linspace(-0.2, 0.2, 9)
+def probe_for(shape: Shape, reach: int, baseline_terms: int) -> Probe:
+    """It is blind to a polynomial with a number of `baseline_terms`."""
+    offsets = node_offsets(reach)[:, np.newaxis] + np.linspace(-0.2, 0.2, 9)
     peak = shape_values(shape, offsets).mean(axis=1)
     slopes = (shape_values(shape, offsets - 0.02) - shape_values(shape, offsets + 0.02)) / 0.04
     curves = [peak, slopes.mean(axis=1), (offsets * slopes).mean(axis=1) - peak]
-    if has_baseline:
-        curves.append(np.ones_like(peak))
+    curves += [node_offsets(reach) ** power for power in range(baseline_terms)]
     roots = (1 + 2 * peak) ** -0.5  # of weights between those for even noise and those for counts
     taps = (np.linalg.pinv((curves * roots).T) * roots)[:3]
     return Probe(taps, (taps**2).sum(axis=1), taps**2 @ peak)

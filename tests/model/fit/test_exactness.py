@@ -7,8 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daskdeconv import Settings, deconvolve_spectrum
-from daskdeconv.model.fit.fitting import fit_heights
+from daskdeconv import deconvolve_spectrum
 from tests.model.dense import FWHM_PER_SIGMA, Baseline, gaussians
 
 KINDS = ["noisy", "noise-free", "flat", "zero", "negative", "on the ends", "with gaps"]
@@ -88,21 +87,6 @@ def test_with_no_ridge_the_optimality_conditions_hold(problem):
     assert fit.converged
     assert gradient.max() < 1e-3
     assert np.abs(gradient[fit.peaks > 0]).max(initial=0) < 1e-3
-
-
-@pytest.mark.parametrize("order", [1, 2])
-def test_heights_on_a_shared_support_are_the_dense_optimum(order):
-    rng, mz = np.random.default_rng(5), np.linspace(100, 130, 300)
-    positions = rng.uniform(100, 130, 25)
-    columns = gaussians(mz, positions, 0.6)
-    spectra = rng.uniform(-1, 4, (4, 25)).clip(0) @ columns.T + rng.normal(5, 0.3, (4, 300))
-    spectra[1, 50:60], spectra[3] = np.nan, np.nan
-    resolved = Settings(fwhm=[(100, 0.6)], shape="gaussian", mu=1e4, order=order, boundary=(5, 5))
-    heights = fit_heights(spectra, mz, resolved, positions)
-    for y, found in zip(spectra[:3], heights, strict=False):
-        expected = Baseline(300, 1e4, order, (5, 5), ~np.isnan(y)).heights(y, columns)
-        np.testing.assert_allclose(found, expected, atol=1e-3)
-    assert np.isnan(heights[3]).all()
 
 
 @pytest.mark.parametrize("name", ["synthetic", "low_a", "low_b", "high_a", "gamma"])

@@ -6,7 +6,7 @@ from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.ions.image import ImageModel, choose_ions
 from daskdeconv.model.ions.pixels import pixels_of
 from daskdeconv.model.ions.reference import learn_reference
-from daskdeconv.model.ions.sums import add_up
+from daskdeconv.model.ions.survey import survey_of
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.settings import Settings, with_changes
 
@@ -19,7 +19,7 @@ SPARSE = with_changes(DENSE, zero_baseline=True, shot_noise=0.1)
 KINDS = {"dense": DENSE, "sparse": SPARSE}
 
 
-def pictures(rng, pixels, ions=len(PLACES)):
+def pictures(rng, pixels, ions=12):
     return rng.uniform(300, 1500, ions) * rng.lognormal(0, 0.6, (pixels, ions))
 
 
@@ -40,7 +40,7 @@ def measured(rng, signal, settings=DENSE):
 def modelled(block, settings=DENSE, known=None):
     sample = pixels_of(block, MZ, settings, known)
     reference = learn_reference(sample)
-    sums = add_up(block, fit_spectra(block, MZ, settings).peaks, MZ, settings, reference, known)
+    sums = survey_of(block, fit_spectra(block, MZ, settings).peaks, MZ, settings, reference, known)
     ions, reference = choose_ions(sums, sample, reference)
     return ImageModel(MZ, settings, reference, ions)
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.ions.pixels import pixels_of
-from daskdeconv.model.ions.sums import Sums, add_up, aligned_sum
+from daskdeconv.model.ions.survey import Survey, aligned_sum, survey_of
 from daskdeconv.numerics.shifts import Shifts
 from tests.model.ions.scenes import DENSE, FWHM, KINDS, MZ, PLACES, image_errors, measured, modelled, peaks, pictures
 
@@ -76,12 +76,12 @@ def test_blocks_change_nothing(settings):
 
     def sums(rows):
         found = fit_spectra(rows, MZ, settings).peaks
-        return add_up(rows, found, MZ, settings, model.reference).as_arrays(settings.zero_baseline)
+        return survey_of(rows, found, MZ, settings, model.reference).as_sums(sparse=settings.zero_baseline)
 
     whole = sums(block)
     each = [sums(part) for part in parts]
-    added = Sums.of_arrays({name: each[0][name] + each[1][name] + each[2][name] for name in whole})
-    for ours, expected in zip(added, Sums.of_arrays(whole), strict=True):
+    added = Survey.of_sums({name: each[0][name] + each[1][name] + each[2][name] for name in whole})
+    for ours, expected in zip(added, Survey.of_sums(whole), strict=True):
         assert_allclose(ours, expected, rtol=1e-12, atol=1e-9)
     for ours, expected in zip(zip(*map(model.fit, parts), strict=True), model.fit(block), strict=True):
         assert_array_equal(np.concatenate(ours), expected)
@@ -92,4 +92,6 @@ def test_the_aligned_sum_is_that_of_interpolated_spectra(settings):
     block = peaks(PLACES, pictures(np.random.default_rng(8), 3)) + (0 if settings.zero_baseline else MZ)
     offsets = np.array([0.0, 0.93, -1.71])
     total = aligned_sum(pixels_of(block, MZ, settings), Shifts(MZ[[0, -1]], np.c_[offsets, offsets]))
-    assert_allclose(total, sum(np.interp(MZ + offset, MZ, y) for offset, y in zip(offsets, block, strict=True)), atol=0.01)
+    assert_allclose(
+        total, sum(np.interp(MZ + offset, MZ, y) for offset, y in zip(offsets, block, strict=True)), atol=0.01
+    )
