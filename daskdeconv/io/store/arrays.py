@@ -136,6 +136,13 @@ class StoredArray:
                 yield with_checksum(frame) if written else None
             return
 
+        if self.compression == "padded":  # whose few chunks with entries are nearly full
+            buffers = np.tile(np.repeat(background, width), (np.flatnonzero(is_written).max(initial=0) + 1, 1))
+            buffers[chunk_numbers, places] = values
+            for number, written in enumerate(is_written):
+                yield self._compress(buffers[number]) if written else None
+            return
+
         buffer = np.repeat(background, width)
         order = np.argsort(chunk_numbers.astype(np.uint16), kind="stable")  # which sort in linear time
         for chosen, written in zip(np.split(order, counts.cumsum()[:-1]), is_written, strict=True):

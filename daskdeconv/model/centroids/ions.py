@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from daskdeconv.model.centroids.tolerance import DEVIATIONS, nearest
 from daskdeconv.numerics.point_lists import PointLists
@@ -72,10 +73,8 @@ class Ions(NamedTuple):
 def sum_in_windows(centroids: PointLists, windows: Windows, images: int) -> np.ndarray:
     """The sum of the centroids of each image, as (pixels, images)."""
     inside, image = windows.find(centroids.position)
-    heights = np.zeros(len(centroids) * images, np.float32)
-    image += centroids.row.take(inside) * images
-    np.add.at(heights, image, centroids.value.take(inside).astype(np.float32, copy=False))
-    return heights.reshape(len(centroids), images)
+    heights = centroids.value.take(inside).astype(np.float32, copy=False)
+    return csr_array((heights, image, np.searchsorted(inside, centroids.starts)), (len(centroids), images)).toarray()
 
 
 def taken_features(ions: Ions, listed: np.ndarray) -> np.ndarray:

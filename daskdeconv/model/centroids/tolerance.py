@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import boxcox, inv_boxcox
+from scipy.special import inv_boxcox
 
 from daskdeconv.numerics.point_lists import PointLists
 
@@ -41,7 +41,12 @@ class Tolerance(NamedTuple):
 
     def passed(self, mz: np.ndarray) -> np.ndarray:
         """The number of tolerances from m/z 1 up to each m/z."""
-        return (boxcox(np.maximum(mz, _LOWEST_MZ), 1 - self.power) + np.minimum(mz - _LOWEST_MZ, 0)) / self.scale
+        along = np.log(np.maximum(mz, _LOWEST_MZ))
+        if self.power != 1:  # as scipy's boxcox, which takes five times as long
+            along = np.expm1(along * (1 - self.power)) / (1 - self.power)
+        if np.min(mz, initial=np.inf) < _LOWEST_MZ:
+            along += np.minimum(mz - _LOWEST_MZ, 0)
+        return along / self.scale
 
     def mz_at(self, passed: np.ndarray) -> np.ndarray:
         """The inverse of `passed`."""
