@@ -80,6 +80,8 @@ _ppm_flag = click.option(
 @click.command(cls=Command)
 @click.argument("result")
 @click.argument("file", required=False)
+@_targets_flag
+@_ppm_flag
 @storage_flag
 def report(result: str, file: str | None, **options: Any) -> None:
     """Write one self-contained HTML page about a result or a study.

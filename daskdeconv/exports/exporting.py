@@ -20,9 +20,9 @@ from daskdeconv.io.export.tiff import write_ome_tiff
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.fs.write_whole import written_whole
 from daskdeconv.io.sheets.sections import starts_as_a_sheet
-from daskdeconv.io.sheets.targets import read_targets
 from daskdeconv.results.pixels import image_dims
 from daskdeconv.results.studies import AnyResult, gather_study
+from daskdeconv.results.targets import listed_targets
 
 _TABLES = (".csv", ".parquet")
 _IMZML = ".imzml"
@@ -99,13 +99,11 @@ def export(
     if features and compounds:
         raise InputError("One file holds either the features or the compounds. Export each to a file of its own.")
     norm = None if normalize is None else checked_norm(normalize)
-    if ppm is not None and targets is None and not isinstance(norm, float):
-        raise InputError("ppm is how far a feature may lie from a target. Give --targets too, or leave it out.")
     needs_images = targets is not None or norm is not None or means or drop_zeros
     request = Request(
         of_images=features or compounds or needs_images or target.suffix in (*_IMAGES, _ANNDATA),
         of_compounds=compounds if features or compounds else None,
-        targets=None if targets is None else read_targets(targets, storage_options),
+        targets=listed_targets(targets, None if isinstance(norm, float) else ppm, storage_options),
         ppm=ppm,
         regions=regions,
         norm=norm,

@@ -1,10 +1,12 @@
 """The ion images that a report shows, read in bounded memory and from a bounded part of a result."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskdeconv.cube.ions import FEATURE
@@ -13,7 +15,10 @@ from daskdeconv.cube.sampling import sample_pixels
 from daskdeconv.cube.table import peak_blocks
 from daskdeconv.report.fits import Fit
 from daskdeconv.results.gathering import Result
+from daskdeconv.results.pixels import pixel_blocks
+from daskdeconv.results.targets import NOT_FOUND
 
+TARGET = "target"  # a kind of list, beside "compound", "feature" and "peak"
 _HELD_VALUES = 48_000_000  # in each list of images, which is more than fits on a page unless they are nearly empty
 _READ_BYTES = 8 * 2**30  # the most that is decoded for a list
 _RANKING_PIXELS = 512
@@ -28,28 +33,57 @@ class IonList(NamedTuple):
     charge: np.ndarray | None
     images: np.ndarray  # (ions, *view), NaN where nothing was fitted or read
     is_cropped: bool
+    name: np.ndarray | None = None  # of targets
+    section_means: np.ndarray | None = None  # (ions, 2, sections): as they are, and with each pixel over its TIC
+
+    def ordered(self, order: np.ndarray) -> "IonList":
+        """With the ions that have images in this order."""
+        everything = np.r_[order, len(order) : len(self.mz)]
+        known = {name: getattr(self, name) for name in ("mz", "charge", "name", "section_means")}
+        moved = {name: values[everything] for name, values in known.items() if values is not None}
+        return self._replace(images=self.images[order], **moved)
 
 
-def read_ions(result: Result, mean: Fit, status: xr.DataArray, view: View) -> dict[str, IonList]:
-    """The stored compounds and features, or else the peaks that lie under those of the mean spectrum."""
-    most = max(_HELD_VALUES // status[view].size, 1)
-    stored = {"compound": result.compounds, "feature": result.ions}
-    lists = {
-        kind: _stored_images(images, status, view, most)
-        for kind, images in stored.items()
-        if images is not None and images.size
-    }
-    if not lists and len(mean.peak_mz):
-        lists["peak"] = _summed_peaks(result, mean.peak_mz[np.argsort(-mean.peak_height)], status, view, most)
-    return {kind: _strongest_first(ions) for kind, ions in lists.items()}
+def most_images(pixels: int) -> int:
+    return max(_HELD_VALUES // pixels, 1)
+
+
+def stored_lists(result: Result, targets: pd.DataFrame | None) -> dict[str, xr.DataArray]:
+    """The images of each kind of list. `targets` are as `match` gives them."""
+    lists = {"compound": result.compounds, "feature": result.ions}
+    if targets is not None:
+        found = targets[targets["feature"] != NOT_FOUND]
+        images = result.images().isel({FEATURE: found["feature"].to_numpy()})
+        lists = {TARGET: images.assign_coords({TARGET: (FEATURE, found["title"].to_numpy())}), **lists}
+    return {kind: images for kind, images in lists.items() if images is not None and images.size}
+
+
+def read_ions(
+    result: Result, mean: Fit, status: xr.DataArray, view: View, targets: pd.DataFrame | None
+) -> dict[str, IonList]:
+    """The stored targets, compounds and features, or else the peaks that lie under those of the mean spectrum."""
+    most = most_images(status[view].size)
+    stored = stored_lists(result, targets)
+    if not stored and len(mean.peak_mz):
+        positions = mean.peak_mz[np.argsort(-mean.peak_height)]
+        return {"peak": _strongest_first(_summed_peaks(result, positions, status, view, most))}
+    return {kind: _strongest_first(_stored_images(images, status, view, most)) for kind, images in stored.items()}
 
 
 def _strongest_first(ions: IonList) -> IonList:
     totals = np.array([np.nansum(image, dtype=float) for image in ions.images])
-    order = np.argsort(-totals, kind="stable")
-    everything = np.r_[order, len(order) : len(ions.mz)]
-    charge = None if ions.charge is None else ions.charge[everything]
-    return IonList(ions.mz[everything], charge, ions.images[order], ions.is_cropped)
+    return ions.ordered(np.argsort(-totals, kind="stable"))
+
+
+def listed(source: xr.DataArray, order: np.ndarray, images: np.ndarray, *, is_cropped: bool = False) -> IonList:
+    charge, name = (source[key].values[order] if key in source.coords else None for key in ("charge", TARGET))
+    return IonList(source["mz"].values[order], charge, images, is_cropped, name)
+
+
+def read_images(source: xr.DataArray, chosen: np.ndarray, images: np.ndarray) -> None:
+    """Fill `images`, which are (ions, *pixels), a block at a time."""
+    for selection in pixel_blocks(source):
+        images[:, *selection.values()] = np.moveaxis(source.variable[selection].values[..., chosen], -1, 0)
 
 
 def _stored_images(source: xr.DataArray, status: xr.DataArray, view: View, most: int) -> IonList:
@@ -58,10 +92,9 @@ def _stored_images(source: xr.DataArray, status: xr.DataArray, view: View, most:
     order = np.arange(source.sizes[FEATURE])
     if len(order) > most:
         order = np.argsort(-np.nansum(sample_pixels(source[part], _RANKING_PIXELS).rows, axis=0), kind="stable")
-        order[:most].sort()  # which reads faster
-    values = source[part].isel({FEATURE: order[:most]}).values
-    charge = source["charge"].values[order] if "charge" in source.coords else None
-    return IonList(source["mz"].values[order], charge, _placed(values, status, view, part), part != view)
+    with _placing(len(order[:most]), status, view, part) as (images, read):
+        read_images(source[part], order[:most], read)
+    return listed(source, order, images, is_cropped=part != view)
 
 
 def _summed_peaks(result: Result, positions: np.ndarray, status: xr.DataArray, view: View, most: int) -> IonList:
@@ -79,26 +112,28 @@ def _summed_peaks(result: Result, positions: np.ndarray, status: xr.DataArray, v
     rising = np.argsort(shown)
     midpoints = (shown[rising][1:] + shown[rising][:-1]) / 2
     reach = result.fwhm_at(shown) / 2
-    sums = np.zeros((*status[part].shape, len(shown)), np.float32)
+    sums = np.zeros((len(shown), *status[part].shape), np.float32)
     for block in peak_blocks(fits, skip_pending=True):
         ion = rising[np.searchsorted(midpoints, block.peaks.columns["mz"])]
         near = np.abs(block.peaks.columns["mz"] - shown[ion]) <= reach[ion]
         places = np.unravel_index(block.peaks.pixel[near], block.status.shape) if dims else ()
         pixel = {dim: labels[at] for (dim, labels), at in zip(block.box.labels.items(), places, strict=True)}
-        np.add.at(sums, (*(pixel[str(dim)] for dim in dims), ion[near]), block.peaks.columns["height"][near])
-    return IonList(positions, None, _placed(sums, status, view, part), part != view)
+        np.add.at(sums, (ion[near], *(pixel[str(dim)] for dim in dims)), block.peaks.columns["height"][near])
+    with _placing(len(shown), status, view, part) as (images, read):
+        read[...] = sums
+    return IonList(positions, None, images, part != view)
 
 
-def _placed(values: np.ndarray, status: xr.DataArray, view: View, part: View) -> np.ndarray:
-    """Values over (*part, ions) as images over the view."""
+@contextmanager
+def _placing(ions: int, status: xr.DataArray, view: View, part: View) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Images over the view, and the part of them that is to be filled. Only fitted pixels keep their values."""
     fitted = is_fitted(status[view].values)
-    images = np.full((values.shape[-1], *fitted.shape), np.nan, np.float32)
+    images = np.full((ions, *fitted.shape), np.nan, np.float32)
     spans = (span for dim in status.dims if isinstance(span := part[dim], slice))
     starts = [span.start // span.step for span in spans]
-    region = [slice(start, start + size) for start, size in zip(starts, values.shape[:-1], strict=True)]
-    images[(slice(None), *region)] = np.moveaxis(values, -1, 0)
+    region = [slice(start, start + size) for start, size in zip(starts, status[part].shape, strict=True)]
+    yield images, images[:, *region]
     np.copyto(images, np.nan, where=~fitted)
-    return images
 
 
 def _affordable_part(source: xr.DataArray, view: View, row_bytes: int) -> View:

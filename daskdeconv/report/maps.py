@@ -1,18 +1,20 @@
 """The geometry of a report's images, and its maps of quality."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.colors import Normalize, to_rgba_array
 
 from daskdeconv.cube.outputs import is_fitted
 from daskdeconv.model.result import Status
-from daskdeconv.report.overview import Overview
-from daskdeconv.report.packing import TOP_LEVEL, as_base64
+from daskdeconv.report.ions import View
+from daskdeconv.report.packing import as_base64
 from daskdeconv.report.plots import IMAGE_COLOURS, as_png, colour_limits
+from daskdeconv.results.gathering import DRIFT, TIC
 from daskdeconv.results.pixels import pixel_name
 from daskdeconv.results.wording import brief, counted
 
@@ -24,6 +26,8 @@ STATUS_COLOURS = {
     Status.PENDING: "#8a94a3",
 }
 DIAGNOSTICS = {"n_peaks": "Peaks", "noise": "Noise", "residual_rms": "Residual RMS"}
+ACQUISITION = {TIC: "Total ion current", DRIFT: "Mass drift, ppm"}
+SIGNED_COLOURS = colormaps["coolwarm"]
 _LONGEST_BAR = 0.35  # of the image's width
 _TALLEST_MAP = 420  # in points of the screen
 
@@ -32,6 +36,7 @@ class Map(NamedTuple):
     title: str
     png: str
     ends: tuple[str, str] | None = None  # of the colour scale
+    is_signed: bool = False
 
 
 class ScaleBar(NamedTuple):
@@ -39,35 +44,38 @@ class ScaleBar(NamedTuple):
     label: str
 
 
-def describe_image(overview: Overview, attrs: Mapping[str, Any]) -> dict[str, Any]:
-    """What the page's template needs for images."""
-    everything = overview.diagnostics["status"]
-    shown = overview.diagnostics[overview.view]
-    rows, columns = (shown[dim] for dim in shown["status"].dims)
-    width, height = (_extent(everything[coordinate.name]) for coordinate in (columns, rows))
+class Panel(NamedTuple):
+    """The plane of an image that is drawn."""
+
+    across: xr.DataArray  # the coordinates of its columns
+    down: xr.DataArray
+    width: float  # in the source's pixels
+    aspect: float
+    pixel_size_um: float | None  # across
+    plane: str | None
+    step: int  # every n-th row and column is drawn
+
+    @property
+    def style(self) -> str:
+        return f"aspect-ratio: {self.aspect}; max-width: {_TALLEST_MAP * self.aspect}px"
+
+    def for_script(self) -> dict[str, list[str]]:
+        sides = {"across": self.across, "down": self.down}
+        return {side: [f"{axis.name}={label}" for label in axis.values] for side, axis in sides.items()}
+
+
+def panel_of(pixels: xr.DataArray, view: View, attrs: Mapping[str, Any]) -> Panel:
+    shown = pixels[view]
+    rows, columns = (shown[dim] for dim in shown.dims)
+    width, height = (_extent(pixels[coordinate.name]) for coordinate in (columns, rows))
     across = attrs.get("pixel_size_x_um")
     down = attrs.get("pixel_size_y_um") or across
     if columns.name == "y" or rows.name == "x":
         across, down = down, across
     aspect = width / height * (across / down if across and down else 1)
-    plane = {dim: at for dim, at in overview.view.items() if isinstance(at, int)}
-    return {
-        "maps": _maps(shown),
-        "aspect": aspect,
-        "size": f"aspect-ratio: {aspect}; max-width: {_TALLEST_MAP * aspect}px",
-        "scale_bar": scale_bar(width, across),
-        "across": columns,
-        "down": rows,
-        "plane": pixel_name(everything, plane) if plane else None,
-        "step": round(max(everything.shape[-2:]) / max(shown["status"].shape)),
-        "is_thinned": shown["status"].shape != everything.shape[-2:],
-    }
-
-
-def image_for_script(image: Mapping[str, Any]) -> dict[str, Any]:
-    labels = {side: [f"{image[side].name}={label}" for label in image[side].values] for side in ("across", "down")}
-    ramp = IMAGE_COLOURS(np.linspace(0, 1, TOP_LEVEL + 1), bytes=True)[:, :3]
-    return {"columns": len(labels["across"]), "rows": len(labels["down"]), "ramp": ramp.tolist(), **labels}
+    plane = {dim: at for dim, at in view.items() if isinstance(at, int)}
+    step = max(span.step for span in view.values() if isinstance(span, slice))
+    return Panel(columns, rows, width, aspect, across, pixel_name(pixels, plane) if plane else None, step)
 
 
 def _extent(coordinate: xr.DataArray) -> float:
@@ -88,16 +96,28 @@ def scale_bar(pixels: float, pixel_size_um: float | None) -> ScaleBar:
     return ScaleBar(length / width, f"{length / 1000:g} mm" if length >= 1000 else f"{length:g} µm")
 
 
-def _maps(diagnostics: xr.Dataset) -> list[Map]:
+def quality_maps(diagnostics: xr.Dataset) -> list[Map]:
     status = diagnostics["status"].values
     palette = np.zeros((256, 4))
     palette[list(STATUS_COLOURS)] = to_rgba_array(list(STATUS_COLOURS.values()))
     maps = [Map("Status", as_base64(as_png(palette[status])))]
-    for name, title in DIAGNOSTICS.items():
-        values = np.where(is_fitted(status), diagnostics[name].values, np.nan)
-        if np.isnan(values).all():
-            continue
-        low, high = colour_limits(values, from_zero=False)
-        rgba = IMAGE_COLOURS(Normalize(low, high)(np.ma.masked_invalid(values)), bytes=True)
-        maps.append(Map(title, as_base64(as_png(rgba)), (brief(low), brief(high))))
+    for name in DIAGNOSTICS | ACQUISITION:
+        if name in diagnostics:
+            maps += maps_on_one_scale(name, [np.where(is_fitted(status), diagnostics[name].values, np.nan)])
     return maps
+
+
+def maps_on_one_scale(name: str, images: Sequence[np.ndarray]) -> list[Map]:
+    """Of one variable. Empty if it has no value anywhere."""
+    values = np.concatenate([image.ravel() for image in images])
+    if np.isnan(values).all():
+        return []
+    colours = IMAGE_COLOURS
+    low, high = colour_limits(values, from_zero=False)
+    if name == DRIFT:
+        colours = SIGNED_COLOURS
+        high = colour_limits(np.abs(values), from_zero=True)[1] or 1
+        low = -high
+    title = (DIAGNOSTICS | ACQUISITION)[name]
+    pictures = (colours(Normalize(low, high)(np.ma.masked_invalid(image)), bytes=True) for image in images)
+    return [Map(title, as_base64(as_png(rgba)), (brief(low), brief(high)), name == DRIFT) for rgba in pictures]

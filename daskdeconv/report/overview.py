@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from daskdeconv.cube.outputs import is_fitted
@@ -11,7 +12,7 @@ from daskdeconv.model.result import Status
 from daskdeconv.numerics.sampling import sample_rows
 from daskdeconv.report.fits import Fit, describe_fit
 from daskdeconv.report.ions import IonList, View, read_ions
-from daskdeconv.results.gathering import Result
+from daskdeconv.results.gathering import DRIFT, TIC, Result
 from daskdeconv.results.pixels import image_order, pixel_at, pixel_name
 from daskdeconv.results.wording import counted
 
@@ -20,7 +21,7 @@ _LIST_ROWS = 400
 _MEAN_PEAKS = 2000
 _EXAMPLES_PER_KIND = 3
 _SAMPLED_PIXELS = 24
-_DIAGNOSTICS = ["status", "n_peaks", "noise", "residual_rms", "misfit"]
+_DIAGNOSTICS = ["status", "n_peaks", "noise", "residual_rms", "misfit", TIC, DRIFT]
 
 
 class Overview(NamedTuple):
@@ -31,11 +32,11 @@ class Overview(NamedTuple):
     examples: dict[str, list[Fit]]  # by kind
 
 
-def read_overview(result: Result) -> Overview:
+def read_overview(result: Result, targets: pd.DataFrame | None = None) -> Overview:
     names = [name for name in _DIAGNOSTICS if name in result.fits]
     diagnostics = result.fits[names].transpose(*image_order(result.fits["status"].dims)).compute()
     status = diagnostics["status"]
-    view = _choose_view(status)
+    view = choose_view(status.copy(data=is_fitted(status.values)))
     if not is_fitted(status.values).any():
         return Overview(diagnostics, view, None, {}, {})
     if result.summary is not None:
@@ -45,17 +46,17 @@ def read_overview(result: Result) -> Overview:
     else:
         mean = _sampled_mean(result, status)
         examples = _examples_without_data(result, diagnostics)
-    return Overview(diagnostics, view, mean, read_ions(result, mean, status, view), examples)
+    return Overview(diagnostics, view, mean, read_ions(result, mean, status, view, targets), examples)
 
 
-def _choose_view(status: xr.DataArray) -> View:
+def choose_view(fitted: xr.DataArray, images_in_a_row: int = 1) -> View:
     """The start of a list, or the fullest plane of an image."""
-    if status.ndim < 2:
-        return {dim: slice(0, min(size, _LIST_ROWS), 1) for dim, size in status.sizes.items()}
-    fullest = is_fitted(status.values).sum(axis=(-2, -1)).argmax()
-    plane = pixel_at({dim: status.sizes[dim] for dim in status.dims[:-2]}, int(fullest))
-    step = -(-max(status.shape[-2:]) // _MAP_SIDE)
-    return {**plane, **{dim: slice(0, status.sizes[dim], step) for dim in status.dims[-2:]}}
+    if fitted.ndim < 2:
+        return {dim: slice(0, min(size, _LIST_ROWS), 1) for dim, size in fitted.sizes.items()}
+    fullest = fitted.values.sum(axis=(-2, -1)).argmax()
+    plane = pixel_at({dim: fitted.sizes[dim] for dim in fitted.dims[:-2]}, int(fullest))
+    step = -(-max(fitted.shape[-2:]) * images_in_a_row // _MAP_SIDE)
+    return {**plane, **{dim: slice(0, fitted.sizes[dim], step) for dim in fitted.dims[-2:]}}
 
 
 def _mean_fit(result: Result, remark: str, spectrum: np.ndarray, baseline: np.ndarray | None) -> Fit:

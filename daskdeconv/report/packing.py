@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from daskdeconv.report.fits import Fit
-from daskdeconv.report.ions import IonList
+from daskdeconv.report.ions import TARGET, IonList
 from daskdeconv.report.plots import colour_limits
 
 _CURVE_BYTES = 10_000_000
 _CURVE_VALUES = 16_000_000  # what a browser still draws without delay
-TOP_LEVEL = 254
+# A pixel's level rises with the root of its value up to the top of the usual colour scale, and from there with the
+# logarithm up to the highest value. So faint and hot pixels stay distinct under any contrast, or over their TIC.
+_TOP_LEVEL = 224
+_HIGHEST_LEVEL = 254
 _NO_VALUE = 255
 _MZ_BYTES = 12  # of an ion that is left out
 
@@ -23,7 +26,7 @@ def as_base64(content: bytes) -> str:
     return base64.b64encode(content).decode()
 
 
-def _packed(values: np.ndarray, dtype: str) -> str:
+def packed_array(values: np.ndarray, dtype: str) -> str:
     return as_base64(zlib.compress(values.astype(dtype).tobytes(), 3))
 
 
@@ -54,24 +57,24 @@ def _pack_curves(fits: Sequence[Fit], mz: np.ndarray, run: int) -> dict[str, Any
 
     plots = [
         {
-            "lines": {name: _packed(thinned(curve), "<f4") for name, curve in fit.curves.items()},
-            "peak_mz": _packed(fit.peak_mz, "<f8"),
-            "peak_height": _packed(fit.peak_height, "<f4"),
+            "lines": {name: packed_array(thinned(curve), "<f4") for name, curve in fit.curves.items()},
+            "peak_mz": packed_array(fit.peak_mz, "<f8"),
+            "peak_height": packed_array(fit.peak_height, "<f4"),
         }
         for fit in fits
     ]
-    return {"mz": _packed(thinned(mz), "<f8"), "plots": plots, "run": run}
+    return {"mz": packed_array(thinned(mz), "<f8"), "plots": plots, "run": run}
 
 
 def pack_ions(
     lists: Mapping[str, IonList], fwhm_at: Callable[[np.ndarray], np.ndarray], room: int
 ) -> dict[str, dict[str, Any]]:
-    """As many images as fit in `room` bytes. The lists take turns, each with its strongest that is left."""
+    """As many images as fit in `room` bytes. Targets come first. Then the lists take turns, from their strongest."""
     room -= _MZ_BYTES * sum(len(ions.mz) for ions in lists.values())
     widths = {kind: fwhm_at(ions.mz) for kind, ions in lists.items()}
     shown: dict[str, list[dict[str, Any]]] = {kind: [] for kind in lists}
-    turns = sorted((rank, kind) for kind, ions in lists.items() for rank in range(len(ions.images)))
-    for rank, kind in turns:
+    turns = sorted((kind != TARGET, rank, kind) for kind, ions in lists.items() for rank in range(len(ions.images)))
+    for _, rank, kind in turns:
         ion = _pack_ion(lists[kind], rank) | {"fwhm": _rounded(widths[kind][rank])}
         room -= size_of(ion) + 2
         if room < 0:
@@ -83,23 +86,34 @@ def pack_ions(
     }
 
 
-def _rounded(value: float | np.floating) -> float:
-    return float(f"{value:.4g}")
+def _rounded(value: float | np.floating) -> float | None:
+    return float(f"{value:.4g}") if np.isfinite(value) else None
 
 
 def _pack_ion(ions: IonList, rank: int) -> dict[str, Any]:
-    """An image has a byte for each pixel, from zero to the top of its colour scale."""
     image = np.atleast_1d(ions.images[rank])
     known = np.isfinite(image)
     values = image[known] if known.any() else np.zeros(1)
     top = colour_limits(image, from_zero=True)[1]
-    levels = np.rint(np.clip(image / (top or 1), 0, 1) * TOP_LEVEL)
-    return {
+    packed: dict[str, Any] = {
         "mz": round(float(ions.mz[rank]), 6),
         "charge": None if ions.charge is None else int(ions.charge[rank]),
         "mean": _rounded(values.mean(dtype=float)),
         "highest": _rounded(values.max()),
         "present": _rounded(np.mean(values > 0)),
         "top": _rounded(top),
-        "image": _packed(np.where(known, levels, _NO_VALUE), "u1"),
+        "image": packed_array(np.where(known, _levels(image, top, values.max()), _NO_VALUE), "u1"),
     }
+    if ions.name is not None:
+        packed["name"] = ions.name[rank]
+    if ions.section_means is not None:
+        packed["section_means"] = [list(map(_rounded, means)) for means in ions.section_means[rank]]
+    return packed
+
+
+def _levels(image: np.ndarray, top: float, highest: float) -> np.ndarray:
+    shares = np.maximum(image / (top or 1), 0)
+    levels = np.sqrt(np.minimum(shares, 1)) * _TOP_LEVEL
+    if highest > top > 0:
+        levels += (_HIGHEST_LEVEL - _TOP_LEVEL) * np.log(np.maximum(shares, 1)) / np.log(float(highest) / top)
+    return np.rint(np.minimum(levels, _HIGHEST_LEVEL))

@@ -1,8 +1,9 @@
 """Finding named ions among the features."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.sheets.targets import Target, Targets, read_targets
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.results.studies import AnyResult, check_same_features, gather_study
+from daskdeconv.results.wording import brief
 
 NOT_FOUND = -1
 _LEAST_PPM = 5  # however sharp its peaks, an instrument's calibration may be this far off
+_FAR = 50  # tolerances, beyond which no error of calibration could explain a miss
 _SIGNS = {"positive": 1, "negative": -1}
 _NAMED_IN_A_WARNING = 20
 
@@ -56,12 +59,20 @@ def match_targets(images: AnyResult, targets: Targets, *, ppm: float | None = No
     return match(of_sections, listed, ppm).drop(columns=["feature", "title"])
 
 
+def listed_targets(
+    targets: Targets | None, ppm: float | None, storage_options: Mapping[str, Any] | None
+) -> list[Target] | None:
+    if targets is None and ppm is not None:
+        raise InputError("ppm is how far a feature may lie from a target. Give --targets too, or leave it out.")
+    return None if targets is None else read_targets(targets, storage_options)
+
+
 def match(images: Sequence[xr.DataArray], targets: Sequence[Target], ppm: float | None) -> pd.DataFrame:
     """As `match_targets`, for sections with the same features. It adds the ``feature`` and a unique ``title``."""
     if ppm is not None and (isinstance(ppm, bool) or not isinstance(ppm, Real) or not 0 < ppm < np.inf):
         raise InputError(f"ppm cannot be {ppm!r:.40}. Give a number above 0, such as 5.")
     wanted = np.array([target.mz for target in targets])
-    reach = np.max([_usual_ppm(each, wanted) for each in images], axis=0) if ppm is None else np.full(len(wanted), ppm)
+    reach = np.max([usual_ppm(each, wanted) for each in images], axis=0) if ppm is None else np.full(len(wanted), ppm)
     features = _Features(images[0])
     feature, note = zip(*map(features.find, targets, reach), strict=True)
     table = pd.DataFrame({"name": [target.name for target in targets], "target_mz": wanted})
@@ -75,19 +86,22 @@ def match(images: Sequence[xr.DataArray], targets: Sequence[Target], ppm: float 
 
 
 def found_targets(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of `match` that have a feature. The others are named in a warning, as are those that share one."""
-    is_found = table["feature"] != NOT_FOUND
-    if not is_found.any():
-        first = table.iloc[0]
-        raise InputError(
-            f"No target has a feature. {first['title']} is {first['note']}. Check the list, or raise --ppm."
-        )
-    if missing := table.loc[~is_found, "title"].tolist():
-        warnings.warn(f"Not found, {len(missing):,} of {len(table):,} targets: {_some(missing)}.", stacklevel=4)
-    found = table[is_found]
-    if shared := [" and ".join(titles) for _, titles in found.groupby("feature")["title"] if len(titles) > 1]:
-        warnings.warn(f"These targets match the same feature, and have the same values: {_some(shared)}.", stacklevel=4)
+    """The rows of `match` that have a feature, of which there must be some."""
+    found = table[table["feature"] != NOT_FOUND]
+    if not len(found):
+        title, note = table.iloc[0][["title", "note"]]
+        raise InputError(f"No target has a feature. {title} is {note}. Check the list, or raise --ppm.")
+    warn_of_doubts(table)
     return found
+
+
+def warn_of_doubts(table: pd.DataFrame) -> None:
+    """Name the targets of `match` that have no feature, and those that share one."""
+    titles = table.groupby("feature")["title"].agg(list)
+    if missing := titles.get(NOT_FOUND):
+        warnings.warn(f"Not found, {len(missing):,} of {len(table):,} targets: {_some(missing)}.", stacklevel=6)
+    if shared := [" and ".join(each) for each in titles.drop(NOT_FOUND, errors="ignore") if len(each) > 1]:
+        warnings.warn(f"These targets match the same feature, and have the same values: {_some(shared)}.", stacklevel=6)
 
 
 class _Features:
@@ -107,11 +121,13 @@ class _Features:
         best = np.abs(errors).argmin()
         if abs(errors[best]) <= ppm:
             return int(candidates[best]), ""
-        nearest = f"m/z {self.mz[candidates[best]]:.4f}, at {errors[best]:+,.1f} ppm"
-        return NOT_FOUND, f"not found within {ppm:.3g} ppm: the nearest is {nearest}"
+        nearest = f"the nearest is m/z {self.mz[candidates[best]]:.4f}"
+        if abs(errors[best]) > _FAR * ppm:
+            return NOT_FOUND, f"not found: {nearest}"
+        return NOT_FOUND, f"not found within {brief(ppm)} ppm: {nearest}, at {errors[best]:+,.1f} ppm"
 
 
-def _usual_ppm(images: xr.DataArray, mz: np.ndarray) -> np.ndarray:
+def usual_ppm(images: xr.DataArray, mz: np.ndarray) -> np.ndarray:
     settings = settings_in(images.attrs)
     reach = np.zeros(len(mz))
     if settings is not None and settings.fwhm is not None:

@@ -32,9 +32,9 @@ def opened(browser, tmp_path):
     """Opens a result's report, and checks that it raised no error and asked for nothing."""
 
     @contextmanager
-    def open_report(result):
+    def open_report(result, **options):
         file, errors, requests = tmp_path / "report.html", [], []
-        write_report(result, file)
+        write_report(result, file, **options)
         with browser.new_page(offline=True) as tab:
             tab.on("console", lambda message: errors.append(message.text))
             tab.on("pageerror", lambda error: errors.append(error))

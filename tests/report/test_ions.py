@@ -10,7 +10,7 @@ from matplotlib import colormaps
 from matplotlib.image import imread
 from playwright.sync_api import expect
 
-from daskdeconv.report import ions, page
+from daskdeconv.report import explorer, ions
 from daskdeconv.report.maps import scale_bar
 from daskdeconv.report.overview import read_overview
 from daskdeconv.results.gathering import gather_result
@@ -35,9 +35,9 @@ def shown_mz(tab):
     return [float(text.split()[1]) for text in tab.locator(".legend a").all_inner_texts()]
 
 
-def picture(tab):
+def picture(tab, panel=0):
     shown_mz(tab)
-    address = tab.locator("#explorer canvas").evaluate("canvas => canvas.toDataURL()")
+    address = tab.locator("#explorer figure canvas").nth(panel).evaluate("canvas => canvas.toDataURL()")
     return imread(io.BytesIO(base64.b64decode(address.partition(",")[2])))
 
 
@@ -88,7 +88,7 @@ def test_three_ions_are_overlaid_with_a_scale_bar(opened, stores, features):
         tab.locator(".legend button").first.click()
         assert np.allclose(picture(tab)[..., 1], np.nan_to_num(brightness(features[2])), atol=0.01)
 
-        canvas = tab.locator("#explorer canvas")
+        canvas = tab.locator("#explorer figure canvas")
         box = canvas.bounding_box()
         assert tab.inner_text(".scale") == "50 µm"
         assert tab.locator(".scale i").bounding_box()["width"] / box["width"] == pytest.approx(50 / 240, abs=0.003)
@@ -103,8 +103,10 @@ def test_the_table_sorts_and_chooses_by_keyboard_alone(opened, stores):
     with opened(stores / "full.zarr") as tab:
         assert column(tab, 4) == pytest.approx(np.sort(amounts.mean(["y", "x"]))[::-1], rel=0.01)
         tab.focus("[name=mz]")
-        for key in ["Tab"] * 5 + ["Enter"]:  # two buttons, the legend, the choice of list, and then the title m/z
-            tab.keyboard.press(key)
+        for key in ["Tab"] * 20:
+            if not tab.evaluate("document.activeElement.matches('[data-key=mz] button')"):
+                tab.keyboard.press(key)
+        tab.keyboard.press("Enter")
         assert column(tab, 2) == pytest.approx(rising, abs=0.1)
         for key in ["Tab"] * 5 + ["Home", "Enter", "ArrowDown", "Space", "End", "Space"]:
             tab.keyboard.press(key)
@@ -120,7 +122,7 @@ def test_a_full_page_keeps_the_strongest_and_counts_the_rest(opened, stores, tmp
     mz = np.linspace(2100, 5900, 3000)
     heights = np.random.default_rng(0).random((9, 12, len(mz))) * 1.01 ** np.arange(len(mz))
     result = fits.assign(height=(("y", "x", "feature"), heights)).assign_coords(feature_mz=("feature", mz))
-    monkeypatch.setattr(page, "_PAGE_BYTES", 1_100_000)
+    monkeypatch.setattr(explorer, "_PAGE_BYTES", 1_100_000)
     monkeypatch.setattr(ions, "_HELD_VALUES", 9 * 12 * 2500)
     with opened(result) as tab:
         assert (tmp_path / "report.html").stat().st_size < 1_100_000
@@ -140,7 +142,7 @@ def test_a_list_of_spectra_gets_bars(opened, stores):
         link.click()
         assert shown_mz(tab) == [float(link.inner_text().split()[1])]
         assert picture(tab)[..., 3].mean() > 0.1
-        tab.locator("#explorer canvas").hover(position={"x": 3, "y": 3})
+        tab.locator("#explorer figure canvas").hover(position={"x": 3, "y": 3})
         assert tab.inner_text(".readout").startswith(LABELS[0])
 
 

@@ -136,15 +136,16 @@ class Plot {
   /** Where many channels fall on one column of the screen, only their extremes are drawn. */
   drawLine(values, first, last, y) {
     const { pen } = this;
-    const step = Math.ceil((last - first + 1) / (2 * this.width));
+    const column = (range[1] - range[0]) / (2 * this.width);
     let joined = false;
     pen.beginPath();
-    for (let start = first; start <= last; start += step) {
-      const [low, high] = extremes(values, start, Math.min(start + step - 1, last));
+    for (let start = first, next; start <= last; start = next) {
+      next = Math.max(search(mz, mz[start] + column), start + 1);
+      const [low, high] = extremes(values, start, Math.min(next - 1, last));
       const x = this.x(mz[start]);
       if (low <= high) {
         pen[joined ? "lineTo" : "moveTo"](x, y(low));
-        if (step > 1) pen.lineTo(x, y(high));
+        if (high > low) pen.lineTo(x, y(high));
       }
       joined = low <= high;
     }
@@ -239,7 +240,8 @@ class Plot {
 /** Shows a range in every plot, kept inside the axis and at least a few channels wide. */
 function show(low, high) {
   const channel = Math.min(Math.max(search(mz, (low + high) / 2), 1), mz.length - 1);
-  const span = Math.min(Math.max(high - low, 8 * (mz[channel] - mz[Math.max(channel - 2, 0)])), whole[1] - whole[0]);
+  const narrowest = page.narrowest ?? 8 * (mz[channel] - mz[Math.max(channel - 2, 0)]);
+  const span = Math.min(Math.max(high - low, narrowest), whole[1] - whole[0]);
   const start = Math.max(Math.min((low + high - span) / 2, whole[1] - span), whole[0]);
   range = [start, start + span];
   for (const plot of plots) plot.draw();

@@ -1,6 +1,7 @@
 // The sortable table of ions. It is one stop for the Tab key, and makes its rows only as they come into view.
 
 const ROWS_AT_ONCE = 100;
+const byName = new Intl.Collator("en", { numeric: true });
 
 class IonTable {
   constructor(box, { choose, toggle }) {
@@ -21,7 +22,8 @@ class IonTable {
 
   list(ions) {
     const { key, sign } = this.order;
-    this.ions = [...ions].sort((a, b) => sign * (a[key] - b[key]));
+    this.ions = [...ions].sort((a, b) => sign * (key === "name" ? byName.compare(a.name, b.name) : a[key] - b[key]));
+    this.box.classList.toggle("named", ions.some((ion) => ion.name));
     this.box.classList.toggle("charged", ions.some((ion) => ion.charge !== null));
     for (const heading of this.box.querySelectorAll("th[data-key]")) {
       heading.ariaSort = heading.dataset.key !== key ? null : sign > 0 ? "ascending" : "descending";
@@ -33,7 +35,7 @@ class IonTable {
   }
 
   sortBy(key) {
-    const firstSign = key === "mz" ? 1 : -1;
+    const firstSign = key === "mz" || key === "name" ? 1 : -1;
     this.order = { key, sign: key === this.order.key ? -this.order.sign : firstSign };
     this.list(this.ions);
   }
@@ -50,6 +52,7 @@ class IonTable {
       "tr",
       { tabIndex: -1, className: tick.checked ? "chosen" : "" },
       element("td", {}, tick),
+      ...(ion.name ? [element("td", { className: "name", title: ion.name }, ion.name)] : []),
       element("th", { scope: "row" }, ion.mz.toFixed(page.decimals)),
       element("td", { className: "charge" }, ion.charge || "–"),
       element("td", {}, brief(ion.mean, 3)),
