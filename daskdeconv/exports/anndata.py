@@ -31,7 +31,7 @@ _KEPT_ATTRS = (
 
 def write_anndata(path: Path, parts: Sequence[Part], features: Features, *, means: bool) -> None:
     attrs = shared_attrs(parts, _KEPT_ATTRS)
-    uns = {name: value for name, value in attrs.items() if isinstance(value, str | Real)}
+    uns: dict[str, Any] = {name: value for name, value in attrs.items() if isinstance(value, str | Real)}
     write_h5ad(path, _means(parts, features) if means else _pixels(parts, features), features.table, uns)
 
 

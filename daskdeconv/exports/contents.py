@@ -41,7 +41,7 @@ class Part(NamedTuple):
     content: Any  # a Dataset of peaks, or a DataArray with the images of all features
 
     @property
-    def dims(self) -> tuple[str, ...]:
+    def dims(self) -> tuple[Any, ...]:
         """Of the pixels."""
         dims = self.content.dims[:-1] if isinstance(self.content, xr.DataArray) else self.content["status"].dims
         return tuple(dims)
@@ -100,9 +100,8 @@ def _check_study(study: Study, request: Request) -> None:
         )
     if not study.is_complete:
         if not request.allow_unfinished:
-            raise InputError("The study is unfinished. Run it again, or export what it has with --allow-unfinished.")
-        lacking = f" It lacks {', '.join(study.pending):.300}." if study.pending else ""
-        warnings.warn(f"The study is unfinished.{lacking}", stacklevel=4)
+            raise InputError(f"{study.unfinished} Run it again, or export what it has with --allow-unfinished.")
+        warnings.warn(study.unfinished, stacklevel=4)
 
 
 def _content(section: Section, request: Request) -> xr.Dataset | xr.DataArray:

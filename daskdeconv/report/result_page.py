@@ -42,6 +42,7 @@ def describe_result_page(result: Result, targets: list[Target] | None, ppm: floa
     settings = result.settings
     instrument = as_base64(figure_png(instrument_figure(examples, mz, settings))) if examples and settings else None
     panel = panel_of(diagnostics["status"], overview.view, attrs) if diagnostics["status"].ndim >= 2 else None
+    misfit = misfit_warning(diagnostics["misfit"].values) if "misfit" in diagnostics else None
     maps = quality_maps(shown) if panel else []
 
     content = pack_spectra([overview.mean, *examples] if overview.mean else [], mz) | {
@@ -59,8 +60,11 @@ def describe_result_page(result: Result, targets: list[Target] | None, ppm: floa
         "counts": {status_name(status): count for status, count in counts.items()},
         "status_colours": {status_name(status): STATUS_COLOURS[Status[status.upper()]] for status in counts},
         "medians": _medians(overview),
-        "assumptions": attrs.get("assumptions", []),
-        "misfit_warning": misfit_warning(diagnostics["misfit"].values) if "misfit" in diagnostics else None,
+        "notes": result.notes,
+        "warnings": [
+            each for each in dict.fromkeys([*attrs.get("assumptions", []), *result.warnings]) if each != misfit
+        ],
+        "misfit_warning": misfit,
         "overview": overview,
         "mean": overview.mean,
         "panel": panel,

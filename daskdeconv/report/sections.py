@@ -24,6 +24,7 @@ class ShownSection(NamedTuple):
     pixels: xr.Dataset  # loaded: "fitted", and what the result has of `_PER_PIXEL`
     view: View
     attrs: dict[str, Any]
+    warnings: Sequence[str]
 
     def shown(self, name: str) -> np.ndarray:
         """A variable of the pixels that are drawn."""
@@ -42,7 +43,8 @@ def read_section(result: Result, targets: pd.DataFrame | None, images_in_a_row: 
     means = {kind: _means(each, tic, fitted) for kind, each in images.items()}
     coords = {dim: next(iter(images.values()))[dim].values for dim in sizes}
     pixels = pixels.assign(fitted=(tuple(sizes), fitted)).assign_coords(coords)
-    return ShownSection(images, means, pixels, choose_view(pixels["fitted"], images_in_a_row), result.fits.attrs)
+    view = choose_view(pixels["fitted"], images_in_a_row)
+    return ShownSection(images, means, pixels, view, result.images().attrs, result.warnings)
 
 
 def _as_images(images: xr.DataArray) -> xr.DataArray:

@@ -1,7 +1,6 @@
 """What the page of a study shows."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -23,10 +22,9 @@ from daskdeconv.report.sections import ShownSection, overall_means, read_list, r
 from daskdeconv.results.gathering import DRIFT, TIC
 from daskdeconv.results.studies import Section, Study, check_same_features
 from daskdeconv.results.targets import usual_ppm
-from daskdeconv.results.wording import brief, counted
+from daskdeconv.results.wording import brief, by_section, counted
 
 _STICK = np.array([-1, 0, 1])  # the offsets, in half widths, at which a feature is drawn
-_NAMED_SECTIONS = 6  # in a warning
 
 
 def describe_study_page(study: Study, targets: list[Target] | None, ppm: float | None) -> dict[str, Any]:
@@ -136,35 +134,23 @@ def _cells(section: Section, shown: ShownSection, titles: Sequence[str]) -> list
         ("Median drift, ppm", median(DRIFT, np.abs)),
         ("Median TIC", median(TIC)),
         ("Median peaks", median("n_peaks")),
+        ("Signal in features", f"{shown.attrs['signal_share']:.1%}" if "signal_share" in shown.attrs else ""),
     ]
 
 
 def _warnings(study: Study, shown: Sequence[ShownSection]) -> list[str]:
-    """Each is said once, with the sections that it is true of."""
-    names = defaultdict(list)
-    for section, each in zip(study.sections, shown, strict=True):
-        for warning in _own_warnings(each):
-            names[warning].append(section.name)
-    found = [f"{_some(own, len(shown))}: {warning}" for warning, own in names.items()]
+    found = by_section({section.name: _own_warnings(each) for section, each in zip(study.sections, shown, strict=True)})
     if not study.is_complete:
-        lacking = f" It lacks {_some(study.pending, 0)}." if study.pending else ""
-        found.insert(0, f"This study is unfinished.{lacking} Run the same command again to resume.")
+        found.insert(0, f"{study.unfinished} Run the same command again to resume.")
     return found
 
 
 def _own_warnings(section: ShownSection) -> list[str]:
     pixels = section.pixels
-    found = list(section.attrs.get("assumptions", []))
+    found = [*section.attrs.get("assumptions", []), *section.warnings]
     if "misfit" in pixels and (warning := misfit_warning(pixels["misfit"].values)):
         found.append(warning)
     for status, fate in ((Status.INVALID, "had invalid values"), (Status.NOT_CONVERGED, "did not converge")):
         if "status" in pixels and (count := int((pixels["status"] == status).sum())):
             found.append(f"{counted(count, 'pixel')} {fate}.")
     return found
-
-
-def _some(names: Sequence[str], all_sections: int) -> str:
-    if len(names) == all_sections > 1:
-        return "All sections"
-    more = len(names) - _NAMED_SECTIONS
-    return ", ".join(names[:_NAMED_SECTIONS]) + (f" and {more:,} more" if more > 0 else "")

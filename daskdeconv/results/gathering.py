@@ -1,7 +1,7 @@
 """A result and the groups beside it, whether it is given as a location or as a Dataset."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,7 +17,7 @@ from daskdeconv.cube.outputs import DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_
 from daskdeconv.cube.points import is_centroided
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
-from daskdeconv.io.store.reading import open_group, open_result
+from daskdeconv.io.store.reading import open_group, open_result, read_state
 from daskdeconv.io.store.record import COMPLETE
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import fwhm_at
@@ -45,6 +45,8 @@ class Result:
     ions: xr.DataArray | None = None
     compounds: xr.DataArray | None = None
     location: Location | None = None
+    notes: Sequence[str] = ()  # what its run said at the end
+    warnings: Sequence[str] = ()
 
     @cached_property
     def settings(self) -> Settings | None:
@@ -127,12 +129,15 @@ def from_store(location: Location, *, with_cubes: bool = False) -> Result:
     compounds = open_group(location, "compounds")
     if ions is not None and DRIFT in ions.variables:
         fits = fits.assign({DRIFT: ions[DRIFT].variable})
+    stages = read_state(location).record.stages
     return Result(
         fits,
         summary=open_group(location, "summary"),
         ions=None if ions is None else images_in(ions, HEIGHT),
         compounds=None if compounds is None else images_in(compounds, AMOUNT),
         location=location,
+        notes=[note for stage in stages for note in stage.notes],
+        warnings=[warning for stage in stages for warning in stage.warnings],
     )
 
 

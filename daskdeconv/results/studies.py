@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,9 @@ from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.store.reading import describe_result, is_result, verify_store
 from daskdeconv.io.store.study import Cell, SectionRecord, StudyRecord, check_section_names, kept_regions, read_study
 from daskdeconv.results.gathering import Result, from_store, gather_result
+from daskdeconv.results.wording import some
 
-AnyResult = PathOrUrl | xr.DataTree | xr.Dataset | xr.DataArray
+AnyResult: TypeAlias = PathOrUrl | xr.DataTree | xr.Dataset | xr.DataArray
 
 REGION = "region"  # a coordinate of the pixels, which is "" where they have none
 # The attributes of a child in the tree. A sheet's columns stay apart, since they may have any name.
@@ -60,6 +61,10 @@ class Study:
     @property
     def is_one_result(self) -> bool:
         return not self.sections[0].name
+
+    @property
+    def unfinished(self) -> str:
+        return "The study is unfinished" + (f", and lacks {some(self.pending, 6)}." if self.pending else ".")
 
 
 def gather_study(result: AnyResult, storage_options: Mapping[str, Any] | None) -> Study:

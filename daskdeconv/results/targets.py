@@ -10,11 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from daskdeconv.cube.compounds import settings_in
+from daskdeconv.cube.ions import FEATURE
 from daskdeconv.errors import InputError
 from daskdeconv.io.sheets.targets import Target, Targets, read_targets
+from daskdeconv.model.centroids.ions import NEAR
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.results.studies import AnyResult, check_same_features, gather_study
-from daskdeconv.results.wording import brief
+from daskdeconv.results.wording import brief, some
 
 NOT_FOUND = -1
 _LEAST_PPM = 5  # however sharp its peaks, an instrument's calibration may be this far off
@@ -34,8 +36,8 @@ def match_targets(images: AnyResult, targets: Targets, *, ppm: float | None = No
         A CSV file or a DataFrame with ``name``, and in each row either ``mz`` or ``formula`` and ``adduct``. Adducts
         are such as ``[M+H]+``, ``M-H``, ``[2M+Na]+``, ``[M+2H]2+`` and ``[M+H-H2O]+``.
     ppm
-        How far a feature may lie from its target. By default half a peak's width, or for centroids the distance within
-        which they count as one ion, and at least 5 ppm.
+        How far a feature may lie from its target. By default half a peak's width and at least 5 ppm, or for
+        centroids the feature's own tolerance and at least 10 ppm.
 
     Returns
     -------
@@ -128,15 +130,24 @@ class _Features:
 
 
 def usual_ppm(images: xr.DataArray, mz: np.ndarray) -> np.ndarray:
+    """Half a peak's width. Centroids have the tolerance within which `IonImages` takes a listed m/z."""
     settings = settings_in(images.attrs)
-    reach = np.zeros(len(mz))
     if settings is not None and settings.fwhm is not None:
         reach = fwhm_at(settings, mz) / 2
+    elif "tolerance" in images.coords:
+        reach = np.maximum(_of_features_near(images["tolerance"], mz), NEAR * mz)
     elif "tolerance" in images.attrs:
-        reach = np.interp(mz, *np.transpose(images.attrs["tolerance"]))
-    elif "fwhm" in images.coords and (known := images["fwhm"].dropna("feature").sortby("mz")).size:
-        reach = np.interp(mz, known["mz"], known) / 2
+        reach = np.maximum(np.interp(mz, *np.transpose(images.attrs["tolerance"])), NEAR * mz)
+    elif "fwhm" in images.coords:
+        reach = _of_features_near(images["fwhm"], mz) / 2
+    else:
+        reach = np.zeros(len(mz))
     return np.maximum(reach / mz * 1e6, _LEAST_PPM)
+
+
+def _of_features_near(coordinate: xr.DataArray, mz: np.ndarray) -> np.ndarray:
+    known = coordinate.dropna(FEATURE).sortby("mz")
+    return np.interp(mz, known["mz"], known) if known.size else np.zeros(len(mz))
 
 
 def _titles(targets: Sequence[Target]) -> pd.Series:
@@ -151,5 +162,4 @@ def _titles(targets: Sequence[Target]) -> pd.Series:
 
 
 def _some(names: Sequence[str]) -> str:
-    more = len(names) - _NAMED_IN_A_WARNING
-    return "; ".join(names[:_NAMED_IN_A_WARNING]) + (f"; and {more:,} more" if more > 0 else "")
+    return some(names, _NAMED_IN_A_WARNING, "; ")  # names of compounds hold commas

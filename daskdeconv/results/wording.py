@@ -1,6 +1,8 @@
 """Numbers and settings as people read them, on the page and in the terminal."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from daskdeconv.settings import Settings
@@ -13,6 +15,23 @@ def brief(value: float, digits: int = 3) -> str:
 
 def counted(count: int, one: str) -> str:
     return f"{count:,} {one if count == 1 else one + 's'}"
+
+
+def some(names: Sequence[str], most: int, separator: str = ", ") -> str:
+    more = len(names) - most
+    return separator.join(names[:most]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def by_section(messages: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each message once, after the sections that it is true of."""
+    sections = defaultdict(list)
+    for name, own in messages.items():
+        for message in dict.fromkeys(own):
+            sections[message].append(name)
+    return [
+        f"{'All sections' if len(names) == len(messages) > 1 else some(names, 6)}: {message}"
+        for message, names in sections.items()
+    ]
 
 
 def status_name(flag: str) -> str:

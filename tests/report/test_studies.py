@@ -106,7 +106,7 @@ def test_thinned_sections_have_the_means_of_all_their_pixels(opened, study, monk
     tree = open_study(locate(study)).drop_nodes("spots")
     tree["WT 1"]["tic"] = tic = tree["WT 1"]["x"] * xr.ones_like(tree["WT 1"]["noise"])
     tree["=HD"]["tic"] = xr.full_like(tree["=HD"]["noise"], 5)
-    tree["=HD"]["height"] = tree["=HD"]["height"].where(tree["=HD"]["feature"] > 0)
+    tree["=HD"]["height"] = tree["=HD"]["height"].where(tree["=HD"].dataset["feature"] > 0)
     image = tree["WT 1"]["height"][..., 0]
     with opened(tree) as tab:
         type_mz(tab, f"{image['feature_mz'].item():.3f}")

@@ -41,6 +41,7 @@ def test_targets_on_one_feature_name_each_other():
         (images_at([1000.0], settings=Settings(fwhm=[(500, 0.1), (1500, 0.3)]).model_dump_json()), 100),
         (images_at([1000.0], tolerance=[[500, 0.01], [1500, 0.03]]), 20),
         (images_at([1000.0]).assign_coords(fwhm=("feature", [0.08])), 40),
+        (images_at([1000.0]).assign_coords(tolerance=("feature", [0.002])), 10),
         (images_at([1000.0]), 5),
     ],
 )

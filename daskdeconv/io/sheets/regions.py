@@ -1,10 +1,11 @@
 """The region of each pixel, from a label image or from a table of pixels."""
 
 import io
+import math
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,15 @@ from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.sheets.sheet import Sheet, Titles, read_bytes, read_sheet
 
-Regions = PathOrUrl | Location | pd.DataFrame
+Regions: TypeAlias = PathOrUrl | Location | pd.DataFrame
 
 _AXES = ("z", "y", "x")
 _TITLES = Titles({**{axis: [axis] for axis in _AXES}, "region": ["region", "regions", "roi"]}, [["x", "y", "region"]])
 _LABEL_IMAGES = (".png", ".tif", ".tiff")
 _LOSSY_IMAGES = (".jpg", ".jpeg")
 _MOST_COLOURS = 64
+_MOST_IMAGE_BYTES = 256 * 2**20
+_REDRAW = "Draw the regions on an exported ion image, and save them at its size."
 
 
 def read_regions(
@@ -72,14 +75,8 @@ def _positions(table: Sheet, axis: str, coordinate: np.ndarray) -> np.ndarray:
 
 
 def _drawn(file: Location, shape: tuple[int, ...]) -> np.ndarray:
-    pixels, has_colours = _decoded(file)
+    pixels, has_colours = _decoded(file, shape)
     labels, spelling = _colour_labels(pixels, file) if has_colours else (pixels, "{}")
-    if np.squeeze(labels).shape != tuple(size for size in shape if size > 1) or labels.shape[-2:] != shape[-2:]:
-        found, wanted = (" x ".join(map(str, sizes[::-1])) for sizes in (labels.shape, shape))
-        raise InputError(
-            f"{file} has {found} pixels, and the image has {wanted}. Draw the regions on an exported ion image, "
-            "and save them at its size."
-        )
     values, codes = np.unique(np.nan_to_num(labels, posinf=-1), return_inverse=True)
     for value in values[(values < 0) | (values != np.round(values.astype(float)))][:1]:
         raise InputError(f"{file} holds the value {value:g}. Label each region with a whole number above 0.")
@@ -87,23 +84,44 @@ def _drawn(file: Location, shape: tuple[int, ...]) -> np.ndarray:
     return names[codes].reshape(shape)
 
 
-def _decoded(file: Location) -> tuple[np.ndarray, bool]:
+def _decoded(file: Location, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
     """The values, and whether their last axis holds the parts of a colour. A palette gives its indices."""
-    content = read_bytes(file)
-    # Pillow lacks 64-bit labels, and tifffile needs another package for LZW.
-    with suppress(Exception), tifffile.TiffFile(io.BytesIO(content)) as tiff:
+    content = read_bytes(file, _MOST_IMAGE_BYTES)
+    # Pillow lacks 64-bit labels and stacks, and tifffile needs another package for LZW.
+    for decode in (_with_tifffile, _with_pillow):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return decode(io.BytesIO(content), partial(_check_size, file, shape))
+        except InputError:
+            raise
+        except Image.DecompressionBombError:
+            raise InputError(f"{file} has far more pixels than the image, of {_size(shape)}. {_REDRAW}") from None
+        except Exception:  # each decoder has classes of its own
+            continue
+    raise InputError(f"{file} is not a whole PNG or TIFF. Save it again.")
+
+
+def _with_tifffile(content: io.BytesIO, check: Callable[[tuple[int, ...]], None]) -> tuple[np.ndarray, bool]:
+    with tifffile.TiffFile(content) as tiff:
         series = tiff.series[0]
-        if "S" in series.axes:
-            return np.moveaxis(series.asarray(), series.axes.index("S"), -1), True
-        return series.asarray(), False
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            Image.open(io.BytesIO(content), formats=["PNG", "TIFF"]) as image,
-        ):
-            return np.asarray(image), len(image.getbands()) > 1
-    except Exception as error:  # each decoder has classes of its own
-        raise InputError(f"{file} is not a whole PNG or TIFF ({type(error).__name__}). Save it again.") from None
+        has_colours = series.axes.endswith("S") and series.shape[-1] <= 4
+        check(series.shape[:-1] if has_colours else series.shape)
+        return series.asarray(), has_colours
+
+
+def _with_pillow(content: io.BytesIO, check: Callable[[tuple[int, ...]], None]) -> tuple[np.ndarray, bool]:
+    with Image.open(content, formats=["PNG", "TIFF"]) as image:
+        check((image.height, image.width))
+        return np.asarray(image), len(image.getbands()) > 1
+
+
+def _check_size(file: Location, wanted: tuple[int, ...], found: tuple[int, ...]) -> None:
+    if found[-2:] != wanted[-2:] or math.prod(found) != math.prod(wanted):
+        raise InputError(f"{file} has {_size(found)} pixels, and the image has {_size(wanted)}. {_REDRAW}")
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, reversed(shape)))
 
 
 def _colour_labels(pixels: np.ndarray, file: Location) -> tuple[np.ndarray, str]:

@@ -18,10 +18,14 @@ from daskdeconv.io.formats.text.lines import plainly_spelled
 from daskdeconv.io.formats.text.numbers import Unreadable, to_numbers
 from daskdeconv.io.fs.contents import read_content
 from daskdeconv.io.fs.locations import Location
-from daskdeconv.io.limits import MAX_TEXT_BYTES
+from daskdeconv.io.limits import MAX_LINE_CHARACTERS
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEAD_ROWS = 200  # in which the titles are looked for
+# These hold the regions of a million pixels, and keep a small gzipped file from filling the memory.
+_MOST_BYTES = 48 * 2**20
+_MOST_CELLS = 6_000_000
+_MOST_COLUMNS = 1000
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _BLANKS = " \t\n\xa0\u202f\u3000\u200b\ufeff"
 _END = "\0"  # a last line, which a quote that is never closed swallows
@@ -38,7 +42,7 @@ class Titles(NamedTuple):
 
     def find(self, cells: Sequence[str]) -> dict[str, int]:
         """The position of each known column in a row of titles. Empty if that is no such row."""
-        keys = [_key(cell) for cell in cells]
+        keys = [_key(cell) for cell in cells[:_MOST_COLUMNS]]
         found = {}
         for name, spellings in self.spellings.items():
             if spelling := next((each for each in spellings if each in keys), None):
@@ -80,6 +84,8 @@ class Sheet:
 
     @classmethod
     def _below(cls, heading: list[str], rows: Iterator[_Row], titles: Titles, name: str, separator: str) -> Self:
+        if len(heading) > _MOST_COLUMNS:
+            raise _too_large(name, _MOST_COLUMNS, "columns")
         known = titles.find(heading)
         keys = [_key(title) for title in heading]
         for at, title in enumerate(heading):
@@ -96,6 +102,8 @@ class Sheet:
                     f"title, and put quotes around a cell that holds {separator!r}."
                 )
             numbers.append(number)
+            if len(numbers) * len(heading) > _MOST_CELLS:
+                raise _too_large(name, _MOST_CELLS, "cells")
             for column, cell in zip(columns, cells + [""] * (len(heading) - len(cells)), strict=True):
                 column.append(cell)
         if not numbers:
@@ -145,7 +153,7 @@ def read_sheet(file: Location, titles: Titles) -> Sheet:
     """The table under the first row that has the needed titles, whatever its separator and encoding."""
     text = _text_of(file)
     if not (found := find_heading(text, titles)):
-        first = next((line for line in text.splitlines() if line.strip()), "")
+        first = text.lstrip().partition("\n")[0]
         raise InputError(f"{file} has no row with the titles {titles}. It starts with {first[:80]!r}. Add the titles.")
     heading, separator = found
     rows = (row for row in _rows(text, separator, file) if row.number > heading.number and not _is_comment(row.cells))
@@ -160,16 +168,20 @@ def find_heading(text: str, titles: Titles) -> tuple[_Row, str] | None:
     return max(headings, key=lambda pair: (len(titles.find(pair[0].cells)), len(pair[0].cells)), default=None)
 
 
-def read_bytes(file: Location) -> bytes:
+def read_bytes(file: Location, limit: int) -> bytes:
     with file.reading():
-        content = read_content(file, MAX_TEXT_BYTES + 1)
-    if len(content) > MAX_TEXT_BYTES:
-        raise InputError(f"{file} is past the limit of {MAX_TEXT_BYTES:,} bytes. Check that it is the right file.")
+        content = read_content(file, limit + 1)
+    if len(content) > limit:
+        raise _too_large(file, limit, "bytes")
     return content
 
 
+def _too_large(file: object, limit: int, unit: str) -> InputError:
+    return InputError(f"{file} is past the limit of {limit:,} {unit}. Check that it is the right file.")
+
+
 def _text_of(file: Location) -> str:
-    content = read_bytes(file)
+    content = read_bytes(file, _MOST_BYTES)
     if content.startswith(_WORKBOOKS):
         raise InputError(f"{file} is a workbook or an archive. Save the table as CSV.")
     text = decoded(content).rstrip("\0\x1a")
@@ -179,12 +191,17 @@ def _text_of(file: Location) -> str:
     if is_guessed and (odd := _NOT_LATIN.search(text)):
         message = f"{file} is read as Windows Latin, which gives {odd[0]!r}. If that is wrong, save it as CSV UTF-8."
         warnings.warn(message, stacklevel=2)
-    return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\xa0", " ")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+    if text.count("\n") > _MOST_CELLS:
+        raise _too_large(file, _MOST_CELLS, "cells")
+    if re.search(f"^.{{{MAX_LINE_CHARACTERS}}}", text, re.MULTILINE):
+        raise _too_large(file, MAX_LINE_CHARACTERS, "characters in a line")
+    return text
 
 
 def _key(title: str) -> str:
     """A title without its case, its signs, and any unit in brackets."""
-    return re.sub(r"(?<=.)[(\[].*[)\]]$|[\W_]", "", plainly_spelled(title).casefold())
+    return re.sub(r"(?<=.)[(\[].*[)\]]$|[\W_]", "", plainly_spelled(title[:100]).casefold())
 
 
 def _heading(text: str, separator: str, titles: Titles) -> _Row | None:

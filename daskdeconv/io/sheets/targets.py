@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.io.sheets.adducts import Ion, ion_of
 from daskdeconv.io.sheets.sheet import Sheet, Titles, is_blank, read_sheet
 
-Targets = PathOrUrl | pd.DataFrame
+Targets: TypeAlias = PathOrUrl | pd.DataFrame
 
 _TITLES = Titles(
     {

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
@@ -126,7 +127,7 @@ def keep_regions(target: Location, section: str, regions: xr.Variable) -> None:
         chunks=regions.shape,
         dtype="int32",
         fill_value=_LOST,
-        compressors=[zarr.codecs.ZstdCodec(), zarr.codecs.Crc32cCodec()],
+        compressors=[ZstdCodec(), Crc32cCodec()],
         dimension_names=tuple(map(str, regions.dims)),
         attributes={"names": list(names), "checksum": _checksum({"names": list(names)})},
     )

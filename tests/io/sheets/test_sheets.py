@@ -137,3 +137,9 @@ def test_groups_that_differ_only_in_case_are_kept_with_a_warning(saved):
     with pytest.warns(UserWarning, match="Row 3 .* 'wt', and an earlier row 'WT'"):
         sections = read_sections(saved("source,genotype\na,WT\nb,wt\n"))
     assert [section.columns["genotype"] for section in sections] == ["WT", "wt"]
+
+
+@pytest.mark.parametrize("text", ["mz\n" + "," * 2**20, "mz" + "\n" * 7_000_000, "mz" + ",a" * 2000], ids=len)
+def test_a_file_that_would_fill_the_memory_is_refused(saved, text):
+    with pytest.raises(InputError, match="past the limit"):
+        read_targets(saved(text))
