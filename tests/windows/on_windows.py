@@ -3,10 +3,8 @@
 import gzip
 from pathlib import Path
 
-import pytest
 from numpy.testing import assert_array_equal
 
-from daskdeconv import InputError
 from daskdeconv.io.fs.locations import locate
 from daskdeconv.io.fs.write_whole import written_whole
 from tests.io.specimens import MZ, profile, read, write_mzml, write_text
@@ -24,11 +22,6 @@ def test_labels_have_slashes_however_the_files_are_named(tmp_path):
     paths = [write_text(tmp_path / day / "a.txt") for day in ("1", "2")]
     for source in (f"{tmp_path}\\", f"{tmp_path}\\*\\*.txt", paths, [path.as_uri() for path in paths]):
         assert read(source)["spectrum"].values.tolist() == ["1/a.txt", "2/a.txt"]
-
-
-def test_a_name_that_windows_refuses_is_met_before_the_work(tmp_path):
-    with pytest.raises(InputError, match="Cannot write"), written_whole(locate(tmp_path / "a?.csv")):
-        raise AssertionError
 
 
 def test_mzml_past_two_gibibytes(tmp_path):

@@ -8,6 +8,8 @@ from daskdeconv import InputError
 from daskdeconv.io.fs.locations import locate
 from daskdeconv.io.fs.write_whole import written_whole
 
+BAD_NAME = pytest.param("a?" if os.name == "nt" else "a" * 300, "Check its name", id="bad name")
+
 
 @pytest.fixture(params=["local", "remote"])
 def folder(request, tmp_path):
@@ -66,10 +68,7 @@ def test_links_and_permissions_survive(tmp_path):
     assert (tmp_path / "real").stat().st_mode & 0o777 == 0o600
 
 
-@pytest.mark.parametrize(
-    ("name", "cause"),
-    [("missing/a", "does not exist"), ("folder", "is a folder"), pytest.param("a" * 300, "name", id="long")],
-)
+@pytest.mark.parametrize(("name", "cause"), [("missing/a", "does not exist"), ("folder", "is a folder"), BAD_NAME])
 def test_a_bad_place_is_refused_before_any_work(tmp_path, name, cause):
     (tmp_path / "folder").mkdir()
     with pytest.raises(InputError, match=cause):
