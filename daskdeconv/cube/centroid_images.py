@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from daskdeconv.cube.block import Block
 from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_positions
@@ -12,6 +13,7 @@ from daskdeconv.cube.mapping import SUMS, Findings, Group, Output, PixelMap
 from daskdeconv.model.centroids.drift import DriftGauge
 from daskdeconv.model.centroids.ions import NEAR, Ions, Windows, listed_windows, sum_in_windows, taken_features
 from daskdeconv.model.centroids.tolerance import Tolerance
+from daskdeconv.numerics.entries import Entries
 from daskdeconv.numerics.point_lists import PointLists, as_point_lists
 from daskdeconv.numerics.sums import Sums
 
@@ -83,16 +85,19 @@ class CentroidImages:
         drift[~centroids.measured] = np.nan
 
         heights = sum_in_windows(centroids, self.windows, len(self.mz))
-        heights[:, self.is_outside] = 0
         shown = drift[~np.isnan(drift)]
         sums = {
             "pixels": centroids.measured.sum(),
-            "signal": np.array([heights.sum(dtype=np.float64), centroids.value.sum(dtype=np.float64)]),
+            "signal": np.array([heights.data.sum(dtype=np.float64), centroids.value.sum(dtype=np.float64)]),
             "drift": np.array([len(shown), shown.sum(), shown @ shown]),
         }
-        heights[~centroids.measured] = np.nan
-        heights[:, self.is_outside] = np.nan
-        return {HEIGHT: heights, "drift_ppm": drift.astype(np.float32), SUMS: sums}
+        return {HEIGHT: self._entries(heights, centroids.measured), "drift_ppm": drift.astype(np.float32), SUMS: sums}
+
+    def _entries(self, heights: csr_array, measured: np.ndarray) -> Entries:
+        if self.is_outside.any():
+            heights = heights + csr_array(measured[:, np.newaxis]) @ csr_array([np.where(self.is_outside, np.nan, 0)])
+        rows = np.repeat(np.arange(len(measured)), np.diff(heights.indptr))
+        return Entries(rows, heights.indices, heights.data, np.where(measured, 0, np.nan), len(self.mz))
 
     def _findings(self, follows_drift: bool, sums: Sums) -> Findings:
         in_images, whole = sums["signal"]

@@ -1,20 +1,16 @@
 """Reading spectra as the points that were recorded, without expanding them to the axis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
-from daskdeconv.errors import InputError
-from daskdeconv.io.axis.order import rising_centroids, without_intensities
 from daskdeconv.io.axis.placing import CommonAxis
-from daskdeconv.io.progress import progress
-from daskdeconv.io.spectra import IndexedSource, RawSpectrum, SpectrumIndex
+from daskdeconv.io.peak_lists import read_peak_lists
+from daskdeconv.io.spectra import IndexedSource, SpectrumIndex
 from daskdeconv.numerics.point_lists import PointList, PointLists, added, ranges
-
-_ROUGH_CHANNELS = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +91,25 @@ def _read(
 ) -> PointLists:
     found: list[list[PointList]] = [[] for _ in range(pixels)]
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite are flagged by the fit
-        if spectra is not None:
-            for owner, points in zip(
-                owners.tolist(), axis.points(spectra) if axis else _centroids(spectra), strict=True
-            ):
-                found[owner].append(points)
+        if spectra is None:
+            lists: Iterable[PointList] = ()
+        elif axis:
+            lists = axis.points(spectra)
+        else:
+            centroids = read_peak_lists(spectra, dtype)
+            if (np.diff(owners) > 0).all():
+                return _in_rows(centroids, owners, pixels)
+            lists = centroids.lists()
+        for owner, points in zip(owners.tolist(), lists, strict=True):
+            found[owner].append(points)
         rows = [_merged(own, summed) if own else None for own in found]
         return PointLists.of_rows(rows, len(axis.mz) if axis else None, dtype)
+
+
+def _in_rows(lists: PointLists, rows: np.ndarray, pixels: int) -> PointLists:
+    """As the rising `rows` of some pixels, whose others were not measured."""
+    starts = lists.starts[np.searchsorted(rows, np.arange(pixels + 1))]
+    return replace(lists, starts=starts, measured=np.isin(np.arange(pixels), rows))
 
 
 def _merged(lists: list[PointList], summed: bool) -> PointList:
@@ -110,35 +118,3 @@ def _merged(lists: list[PointList], summed: bool) -> PointList:
         return lists[0]
     position, values = added(lists)
     return position, values if summed else values / len(lists)
-
-
-def _peak_list(spectrum: RawSpectrum, spectra: SpectrumIndex, row: int) -> RawSpectrum:
-    peaks = rising_centroids(spectrum, spectra, row)
-    if peaks.mz[0] < 0:
-        raise InputError(
-            f"Some m/z values of {spectra.name(row)} are negative. "
-            "The file is damaged, or its number type is wrong: export it again."
-        )
-    return peaks
-
-
-def _centroids(spectra: SpectrumIndex) -> Iterator[PointList]:
-    for row, spectrum in enumerate(spectra):
-        mz, height, _ = _peak_list(spectrum, spectra, row)
-        yield mz, height
-
-
-def rough_axis(source: IndexedSource) -> CommonAxis:
-    """A few bins over the range of centroids that are read as points, however many different m/z they have."""
-    spectra = source.spectra.take(np.arange(1)) if source.shared_axis else source.spectra
-    low = np.inf
-    high = 0.0
-    notes: dict[str, None] = {}
-    with progress("Reading the m/z values", len(spectra)) as advance:
-        for row, stored in enumerate(spectra.axes()):
-            mz, _, mended = _peak_list(without_intensities(stored.mz), spectra, row)
-            low = min(low, mz[0])
-            high = max(high, mz[-1])
-            notes |= dict.fromkeys(stored.notes + mended)
-            advance(1)
-    return CommonAxis(np.linspace(low, max(high, low + 1), _ROUGH_CHANNELS), "binned", given=True, notes=tuple(notes))

@@ -26,7 +26,8 @@ from daskdeconv.io.formats.psi.scans import MOBILITY_NOTE
 from daskdeconv.io.formats.text.reader import read_axis
 from daskdeconv.io.fs.locations import Location, PathOrUrl, locate, printable
 from daskdeconv.io.limits import check_channels, check_cube
-from daskdeconv.io.points import IndexedPoints, rough_axis
+from daskdeconv.io.peak_lists import rough_axis
+from daskdeconv.io.points import IndexedPoints
 from daskdeconv.io.spectra import IndexedSource, Notes
 from daskdeconv.numerics.axis import checked_axis
 from daskdeconv.numerics.point_lists import POINT_READER

@@ -123,11 +123,14 @@ class StoredArray:
         background[rows] = entries.background
 
         chunks = -(-entries.length // width)
-        chunk_numbers, columns = np.divmod(entries.column, width)
-        places = rows[entries.row] * width + columns
+        chunk_numbers = entries.column // width
+        places = (rows * width).take(entries.row) + (entries.column - chunk_numbers * width)
         values = entries.values.astype(self._stored_dtype)
         counts = np.bincount(chunk_numbers, minlength=chunks)
         is_written = (counts > 0) | (not is_fill)
+        if not is_written.any():
+            yield from [None] * chunks
+            return
         is_plain = background.dtype.kind == "f" and not np.nan_to_num(background).any()
         if self.compression == "sparse" and is_plain and len(values) < _NEARLY_EMPTY * len(rows) * entries.length:
             places += chunk_numbers.astype(np.int64) * len(background) * width
@@ -137,8 +140,8 @@ class StoredArray:
             return
 
         if self.compression == "padded":  # whose few chunks with entries are nearly full
-            buffers = np.tile(np.repeat(background, width), (np.flatnonzero(is_written).max(initial=0) + 1, 1))
-            buffers[chunk_numbers, places] = values
+            buffers = np.tile(np.repeat(background, width), (np.flatnonzero(is_written)[-1] + 1, 1))
+            buffers.reshape(-1)[chunk_numbers * buffers.shape[1] + places] = values
             for number, written in enumerate(is_written):
                 yield self._compress(buffers[number]) if written else None
             return
@@ -146,9 +149,10 @@ class StoredArray:
         buffer = np.repeat(background, width)
         order = np.argsort(chunk_numbers.astype(np.uint16), kind="stable")  # which sort in linear time
         for chosen, written in zip(np.split(order, counts.cumsum()[:-1]), is_written, strict=True):
-            buffer[places[chosen]] = values[chosen]
+            own = places.take(chosen)
+            buffer[own] = values.take(chosen)
             yield self._compress(buffer) if written else None
-            buffer[places[chosen]] = background[places[chosen] // width]
+            buffer[own] = background.take(own // width)
 
     def _compress(self, chunk: np.ndarray) -> bytes:
         codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE) if self._is_shuffled else numcodecs.Zstd(-1)

@@ -70,11 +70,13 @@ class Ions(NamedTuple):
         return Ions(*(column[kept] for column in self))
 
 
-def sum_in_windows(centroids: PointLists, windows: Windows, images: int) -> np.ndarray:
+def sum_in_windows(centroids: PointLists, windows: Windows, images: int) -> csr_array:
     """The sum of the centroids of each image, as (pixels, images)."""
     inside, image = windows.find(centroids.position)
     heights = centroids.value.take(inside).astype(np.float32, copy=False)
-    return csr_array((heights, image, np.searchsorted(inside, centroids.starts)), (len(centroids), images)).toarray()
+    sums = csr_array((heights, image, np.searchsorted(inside, centroids.starts)), (len(centroids), images))
+    sums.sum_duplicates()
+    return sums
 
 
 def taken_features(ions: Ions, listed: np.ndarray) -> np.ndarray:

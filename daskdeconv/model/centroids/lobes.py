@@ -36,7 +36,7 @@ def without_lobes(ions: Ions, sample: PointLists) -> Ions:
     close = np.flatnonzero(np.diff(ions.mz) < NEAR * ions.mz[1:])
     if not len(close) or len(sample) < _FEWEST_PIXELS:
         return ions
-    pictures = sum_in_windows(sample, ions.windows, len(ions.mz))
+    pictures = sum_in_windows(sample, ions.windows, len(ions.mz)).toarray()
     joined = Ions(*np.array(ions))
     is_kept = np.ones(len(ions.mz), bool)
     for first in close.tolist():

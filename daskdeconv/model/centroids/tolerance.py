@@ -44,7 +44,7 @@ class Tolerance(NamedTuple):
         along = np.log(np.maximum(mz, _LOWEST_MZ))
         if self.power != 1:  # as scipy's boxcox, which takes five times as long
             along = np.expm1(along * (1 - self.power)) / (1 - self.power)
-        if np.min(mz, initial=np.inf) < _LOWEST_MZ:
+        if np.any(mz < _LOWEST_MZ):
             along += np.minimum(mz - _LOWEST_MZ, 0)
         return along / self.scale
 

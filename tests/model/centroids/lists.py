@@ -44,4 +44,4 @@ def analysed(centroids, **options):
     still = drifts.removed_from(centroids)
     bins = Bins(scatter.strong, LOW, HIGH)
     ions = without_lobes(choose_ions(bins.filled(bins.histogram(still)), bins, scatter, len(still)), still[:100])
-    return Found(ions, sum_in_windows(still, ions.windows, len(ions.mz)), drifts)
+    return Found(ions, sum_in_windows(still, ions.windows, len(ions.mz)).toarray(), drifts)

@@ -104,7 +104,7 @@ def test_heights_match_a_plain_search():
     expected = np.zeros((5, 200))
     for row, mz, height in zip(centroids.row, centroids.position, centroids.value, strict=True):
         expected[row] += height * ((mz > windows.start) & (mz <= windows.stop))
-    assert_allclose(sum_in_windows(centroids, windows, 200), expected, rtol=1e-6)
+    assert_allclose(sum_in_windows(centroids, windows, 200).toarray(), expected, rtol=1e-6)
     assert (windows.start[1:] >= windows.stop[:-1]).all()
 
 
