@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskdeconv.cube.block import Block
-from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_positions
+from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_list
 from daskdeconv.cube.mapping import SUMS, Findings, Group, Output, PixelMap
 from daskdeconv.model.centroids.drift import DriftGauge
 from daskdeconv.model.centroids.ions import NEAR, Ions, Windows, listed_windows, sum_in_windows, taken_features
@@ -50,7 +50,7 @@ class CentroidImages:
         if listed is None:
             every = np.ones(len(ions.mz), bool)
             return cls(ions.mz, ions.tolerance, ions.windows, ends, False, every, ~every)
-        mz = checked_positions(listed, np.array([-np.inf, np.inf]))
+        mz = checked_list(listed)
         taken = taken_features(ions, mz)
         is_found = taken >= 0
         tolerance = otherwise.at(mz)
@@ -115,13 +115,13 @@ class CentroidImages:
         warnings = []
         if self.is_outside.any():
             warnings.append(
-                f"The centroids span m/z {self.ends[0]:.6g} to {self.ends[1]:.6g}. The images of listed m/z outside "
-                f"that range are NaN: {_some(self.mz[self.is_outside])}."
+                f"No signal was recorded outside m/z {self.ends[0]:.6g} to {self.ends[1]:.6g}, so the images of some "
+                f"listed m/z are NaN: {_some(self.mz[self.is_outside])}."
             )
         if len(missed := self.mz[~self.is_found & ~self.is_outside]):
             warnings.append(
-                f"Some listed m/z have no feature of their own within {1e6 * NEAR:g} ppm or its tolerance, so their "
-                f"images are empty but for stray centroids: {_some(missed)}. If the masses are off, give a lock mass."
+                f"No signal but stray centroids is in the images of some listed m/z: {_some(missed)}. They have no "
+                f"feature of their own within {1e6 * NEAR:g} ppm or its tolerance. If all are off, give a lock mass."
             )
         return warnings
 

@@ -95,10 +95,12 @@ def _as_matrix(cube: Rows | Entries) -> csr_array:
 def _sum_rows(cube: Rows | Entries, chosen: np.ndarray) -> tuple[csr_array, csr_array]:
     """For each channel, the number of chosen rows without a finite value, and the sum of the others."""
     if not isinstance(cube, np.ndarray):
-        points = _as_matrix(cube)[np.flatnonzero(chosen)]
+        points = _as_matrix(cube)
+        if np.diff(points.indptr)[~chosen].any():
+            points = points[np.flatnonzero(chosen)]
         finite = np.isfinite(points.data)
         missing = _added(points.indices[~finite], None, points.shape[1])
-        return missing, _added(points.indices[finite], points.data[finite], points.shape[1])
+        return missing, _added(points.indices, np.where(finite, points.data, 0), points.shape[1])
     rows = cube if chosen.all() else cube[chosen]
     sums = rows.sum(axis=0, dtype=np.float64)
     missing = np.zeros(len(sums))

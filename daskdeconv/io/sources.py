@@ -14,7 +14,7 @@ from daskdeconv.errors import InputError, suggest
 from daskdeconv.io.assembly import lazy_array
 from daskdeconv.io.axis.centroids import spectrum_type as judged_type
 from daskdeconv.io.axis.common import common_axis, given_axis
-from daskdeconv.io.axis.order import rising, rising_centroids
+from daskdeconv.io.axis.order import is_jumbled, rising, rising_centroids
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.discovery import ZARR, Discovered, discover
 from daskdeconv.io.files import open_files
@@ -197,6 +197,9 @@ def _axis_and_type(
     doubts: Notes = ()
     if kind is None:
         kind, doubts = judged_type(sample, source.labels)
+        # Once it is sorted, anything looks like a list of peaks, such as a table with its columns swapped.
+        if source.labels != {"centroid"} and given is None and any(is_jumbled(each.mz) for each in stored):
+            kind = "profile"
     if kind == "profile":
         sample = [rising(spectrum, chosen, row, sort=given is not None) for row, spectrum in enumerate(stored)]
     notes = tuple(note for spectrum in sample for note in spectrum.notes) + doubts

@@ -3,7 +3,8 @@
 import numpy as np
 
 _SLOTS_PER_EDGE = 4
-_FEWEST_SLOTS = 2**16
+_FEWEST_SLOTS = 2**17
+_AT_ONCE = 2**16  # values, which stay in the processor's cache
 
 
 class Edges:
@@ -29,6 +30,10 @@ class Edges:
 
     def below(self, values: np.ndarray) -> np.ndarray:
         """How many edges lie below each finite value, as `np.searchsorted` gives it."""
+        parts = np.split(values, np.arange(_AT_ONCE, len(values), _AT_ONCE))
+        return np.concatenate([self._below(part) for part in parts])
+
+    def _below(self, values: np.ndarray) -> np.ndarray:
         counts = self._before.take(self._slots(values), mode="clip").astype(np.intp)
         counts += self._edges.take(counts) < values
         crowded = np.flatnonzero(self._edges.take(counts) < values)

@@ -118,7 +118,7 @@ def test_a_drift_is_followed_or_widens_the_tolerance(follow_drift, tmp_path):
 
 def test_listed_mz_take_their_features_and_the_others_are_named(tmp_path):
     listed = [1200, *(IONS[::-3] * (1 + 8e-6)), 555.555]
-    with pytest.warns(UserWarning, match="are NaN: 1200"), pytest.warns(UserWarning, match="stray centroids: 555.555"):
+    with pytest.warns(UserWarning, match="are NaN: 1200"), pytest.warns(UserWarning, match="listed m/z: 555.555"):
         _, heights = run(image(tmp_path, peak_lists(0.5e-6, strays=0)), tmp_path, ions=listed)
     assert_array_equal(heights["mz"], listed)
     assert_array_equal(heights[1:], np.column_stack([np.full(59, np.nan), HEIGHTS[:, ::-3], np.zeros(59)]))

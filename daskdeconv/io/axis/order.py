@@ -8,6 +8,7 @@ from daskdeconv.io.spectra import RawSpectrum, Readable
 MAX_MZ = 1e12
 MAX_OVERLAP_STEPS = 16  # converters pad each peak with four to eight zeros
 MAX_OVERLAP_SHARE = 0.25  # more repeats than this come from an axis with too few digits
+MAX_DISORDER = 0.05  # the share of steps that may go back, in centroids that are not labelled so
 MERGED = (
     "Some m/z values repeat or step back a little, as where a converter pads peaks with zeros. "
     "Each is merged with the nearest point."
@@ -34,7 +35,8 @@ def rising(spectrum: RawSpectrum, origin: Readable, row: int, *, sort: bool = Fa
     at = int(np.argmin(mz[1:] > mz[:-1]))
     raise InputError(
         f"The m/z axis of {origin.name(row)} is not strictly monotonic: {mz[at]:.10g} is next to {mz[at + 1]:.10g}. "
-        "Export it in order and with more digits, or give an axis (mz=, --mz) to have it sorted and resampled."
+        "Export it in order and with more digits, or give an axis (mz=, --mz) to have it sorted and resampled. "
+        "If it is a list of peaks, say so (spectrum_type='centroid', --spectrum-type centroid)."
     )
 
 
@@ -54,6 +56,12 @@ def rising_centroids(spectrum: RawSpectrum, origin: Readable, row: int) -> RawSp
     is_new = is_first | np.concatenate([[True], height[1:] != height[:-1]])
     sums = np.bincount(np.cumsum(is_first)[is_new] - 1, height[is_new])
     return RawSpectrum(mz[is_first], sums, (*spectrum.notes, REPEATED))
+
+
+def is_jumbled(mz: np.ndarray) -> bool:
+    """Whether more than a few steps go against the rest."""
+    against = min(np.count_nonzero(mz[1:] < mz[:-1]), np.count_nonzero(mz[1:] > mz[:-1]))
+    return bool(against > MAX_DISORDER * len(mz))
 
 
 def without_intensities(mz: np.ndarray) -> RawSpectrum:

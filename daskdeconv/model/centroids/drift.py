@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import pdtrc
 
 from daskdeconv.numerics.point_lists import PointLists, ranges
-from daskdeconv.numerics.searching import Edges
 from daskdeconv.numerics.shifts import Shifts
 
 _FEWEST_MATCHES = 3
@@ -137,16 +136,19 @@ class DriftGauge:
         return replace(self, references=moved, spreads=spreads)
 
     def _pairs(self, centroids: PointLists) -> _Pairs:
-        mz = centroids.position
-        starts = self.references * (1 - self.reach)
-        first = Edges(self.references * (1 + self.reach)).below(mz)
-        near = np.flatnonzero(mz > np.append(starts, np.inf).take(first))
-        first = first[near]
-        stop = np.searchsorted(starts, mz[near])
-        reference = ranges(first, stop)
-        point = np.repeat(near, stop - first)
-        pixel = np.searchsorted(centroids.starts, point, "right") - 1
-        return _Pairs(pixel, reference, mz[point] / self.references[reference] - 1)
+        # With the pixels laid end to end, one search serves all.
+        length = 2 * self.references[-1]
+        origins = length * np.arange(len(centroids))
+        along = np.repeat(origins, np.diff(centroids.starts))
+        along += centroids.position.clip(0, length)
+        first, stop = (
+            np.searchsorted(along, np.add.outer(origins, self.references * (1 + side)).ravel())
+            for side in (-self.reach, self.reach)
+        )
+        cell = np.repeat(np.arange(len(first)), stop - first)
+        pixel = cell // len(self.references)
+        reference = cell - pixel * len(self.references)
+        return _Pairs(pixel, reference, centroids.position[ranges(first, stop)] / self.references[reference] - 1)
 
     def _vote(self, pairs: _Pairs, pixels: int, step: float) -> np.ndarray:
         """The offset that most pairs of each pixel agree on. Of equals, it is the smallest."""

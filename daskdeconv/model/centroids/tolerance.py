@@ -41,12 +41,12 @@ class Tolerance(NamedTuple):
 
     def passed(self, mz: np.ndarray) -> np.ndarray:
         """The number of tolerances from m/z 1 up to each m/z."""
-        along = np.log(np.maximum(mz, _LOWEST_MZ))
-        if self.power != 1:  # as scipy's boxcox, which takes five times as long
-            along = np.expm1(along * (1 - self.power)) / (1 - self.power)
         if np.any(mz < _LOWEST_MZ):
-            along += np.minimum(mz - _LOWEST_MZ, 0)
-        return along / self.scale
+            return self.passed(np.maximum(mz, _LOWEST_MZ)) + np.minimum(mz - _LOWEST_MZ, 0) / self.scale
+        if self.power == 1:
+            return np.log(mz) / self.scale
+        # As scipy's boxcox, which takes five times as long.
+        return np.expm1(np.log(mz) * (1 - self.power)) * (1 / (self.scale * (1 - self.power)))
 
     def mz_at(self, passed: np.ndarray) -> np.ndarray:
         """The inverse of `passed`."""

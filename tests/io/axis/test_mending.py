@@ -149,14 +149,14 @@ def test_the_limit_on_centroids_is_exact(count, tmp_path, monkeypatch):
 
 
 @quick
-@given(seeds, st.sampled_from(["centroid", None]), st.booleans())
-def test_centroids_that_are_written_twice_or_out_of_order_are_kept_once(tmp_path_factory, seed, label, shuffled):
+@given(seeds, st.sampled_from(["centroid", None]))
+def test_centroids_that_are_written_twice_or_out_of_order_are_kept_once(tmp_path_factory, seed, label):
     rng = np.random.default_rng(seed)
     lists = [peak_list(rng) for _ in range(4)]
     written = []
     for mz, height in lists:
         order = np.sort(np.r_[: len(mz), rng.integers(len(mz), size=20)])
-        order = rng.permutation(order) if shuffled else order
+        order = rng.permutation(order) if label else order
         written.append((mz[order], height[order]))
     with pytest.warns(UserWarning, match="kept once") as caught:
         cube = open_cube(write_imzml(tmp_path_factory.mktemp("twice"), written, label=label, dtype="<f8"))
@@ -165,6 +165,14 @@ def test_centroids_that_are_written_twice_or_out_of_order_are_kept_once(tmp_path
     for expected, row, points in zip(lists, cube.values[0], as_points.lists(), strict=True):
         assert_array_equal([cube["mz"][row > 0], row[row > 0]], expected)
         assert_array_equal(points, expected)
+
+
+def test_jumbled_values_are_centroids_only_if_somebody_says_so(tmp_path):
+    mz, height = peak_list(np.random.default_rng(0))
+    path = write_text(tmp_path / "a.txt", mz[np.argsort(height)], np.sort(height))
+    with pytest.raises(InputError, match="--spectrum-type centroid"):
+        open_cube(path)
+    assert_array_equal(read(path, spectrum_type="centroid"), height)
 
 
 def test_different_heights_at_one_mz_are_added(tmp_path):
