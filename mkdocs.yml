@@ -33,6 +33,7 @@ nav:
       - instruments.md
       - settings.md
       - results.md
+      - studies.md
       - compounds.md
       - pipelines.md
       - smoothing.md

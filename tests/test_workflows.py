@@ -8,6 +8,7 @@ import pytest
 import tifffile
 import xarray as xr
 
+from daskdeconv import Pipeline
 from tests.pipeline.slides import write_slide
 
 WORKFLOWS = Path(__file__).parents[1] / "workflows"
@@ -49,11 +50,19 @@ def test_ion_images(run_workflow):
     assert Path("out/report.html").stat().st_size > 10_000
 
 
-def test_batch(run_workflow):
-    run_workflow("batch.py", WORKFLOWS / "recipe.toml", "out", "tissue.imzML", write_slide("other.imzML", seed=1))
-    table = pd.read_parquet("out/mean_heights.parquet")
-    assert list(table) == ["tissue", "other"]
-    assert table["tissue"].median() > 3 * table["other"].median()  # the other slide holds other ions
+def test_genotypes(run_workflow):
+    write_slide("other.imzML", seed=1)
+    Path("sheet.csv").write_text("source,genotype\ntissue.imzML,WT\nother.imzML,KO\n")
+    run_workflow("genotypes.py", "sheet.csv", "out")
+    table = pd.read_csv("out/by_genotype.csv", index_col="mz")
+    assert list(table) == ["KO", "WT"]
+    section = xr.open_zarr("out/study.zarr/tissue")
+    heights = xr.open_zarr("out/study.zarr/tissue", group="ions")["height"]
+    np.testing.assert_allclose(table["WT"], (heights.drop_vars("mz") / section["tic"]).mean(["y", "x"]), rtol=1e-4)
+
+
+def test_the_recipe_loads():
+    assert len(Pipeline.load(WORKFLOWS / "recipe.toml").steps) > 1
 
 
 def test_custom_step(run_workflow):

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd

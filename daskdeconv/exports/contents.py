@@ -106,12 +106,12 @@ def _check_study(study: Study, request: Request) -> None:
 
 def _content(section: Section, request: Request) -> xr.Dataset | xr.DataArray:
     result = section.open(request.storage_options, needs_groups=request.of_images)
+    _check_pixels(result.fits, section, request.allow_unfinished)
     of_peaks = has_peaks(result.fits) and not request.of_images
     if request.regions is not None:
         image = result.fits if of_peaks else _images(section, result, request)
         result = with_regions(result, read_regions(request.regions, image, request.storage_options))
     content = result.fits if of_peaks else _images(section, result, request)
-    _check_pixels(result.fits, section, request.allow_unfinished)
     if request.norm == TIC and isinstance(content, xr.DataArray):
         return divided(content, tic_of(result, content), TIC, section.name)
     return content

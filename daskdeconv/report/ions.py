@@ -80,12 +80,6 @@ def listed(source: xr.DataArray, order: np.ndarray, images: np.ndarray, *, is_cr
     return IonList(source["mz"].values[order], charge, images, is_cropped, name)
 
 
-def read_images(source: xr.DataArray, chosen: np.ndarray, images: np.ndarray) -> None:
-    """Fill `images`, which are (ions, *pixels), a block at a time."""
-    for selection in pixel_blocks(source):
-        images[:, *selection.values()] = np.moveaxis(source.variable[selection].values[..., chosen], -1, 0)
-
-
 def _stored_images(source: xr.DataArray, status: xr.DataArray, view: View, most: int) -> IonList:
     source = source.transpose(*status.dims, FEATURE)
     part = _affordable_part(source, view, source.sizes[FEATURE] * source.dtype.itemsize)
@@ -93,7 +87,9 @@ def _stored_images(source: xr.DataArray, status: xr.DataArray, view: View, most:
     if len(order) > most:
         order = np.argsort(-np.nansum(sample_pixels(source[part], _RANKING_PIXELS).rows, axis=0), kind="stable")
     with _placing(len(order[:most]), status, view, part) as (images, read):
-        read_images(source[part], order[:most], read)
+        affordable = source[part]
+        for selection in pixel_blocks(affordable):
+            read[:, *selection.values()] = np.moveaxis(affordable.variable[selection].values[..., order[:most]], -1, 0)
     return listed(source, order, images, is_cropped=part != view)
 
 

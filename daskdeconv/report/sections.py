@@ -1,6 +1,5 @@
 """What a study's report reads: each section's means, and then the images of the strongest ions."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from daskdeconv.cube.ions import FEATURE
-from daskdeconv.report.ions import IonList, View, listed, most_images, read_images, stored_lists
+from daskdeconv.report.ions import IonList, View, listed, most_images, stored_lists
 from daskdeconv.report.overview import choose_view
 from daskdeconv.results.gathering import DRIFT, TIC, Result
 from daskdeconv.results.means import Means
@@ -74,13 +73,17 @@ def overall_means(sections: Sequence[ShownSection], kind: str) -> np.ndarray:
 
 
 def read_list(sections: Sequence[ShownSection], kind: str) -> IonList:
-    """An ion's image is the drawn pixels of all sections, one after the other."""
-    shapes = [section.pixels["fitted"][section.view].shape for section in sections]
-    starts = np.cumsum([0, *map(math.prod, shapes)])
+    """An ion's image is the fitted pixels that are drawn, section after section. Most of a box may be empty."""
+    fitted = [section.pixels["fitted"][section.view].values for section in sections]
+    starts = np.cumsum([0, *map(np.count_nonzero, fitted)])
     order = np.argsort(-overall_means(sections, kind), kind="stable")
-    chosen = order[: most_images(starts[-1])]
+    chosen = order[: most_images(max(starts[-1], 1))]
     images = np.empty((len(chosen), starts[-1]), np.float32)
-    for section, shape, start, stop in zip(sections, shapes, starts, starts[1:], strict=False):
-        read_images(section.images[kind][section.view], chosen, images[:, start:stop].reshape(len(chosen), *shape))
+    for section, is_fitted, start in zip(sections, fitted, starts, strict=False):
+        source = section.images[kind][section.view]
+        places = start + is_fitted.cumsum().reshape(is_fitted.shape) - 1
+        for selection in pixel_blocks(source):
+            box = tuple(selection.values())
+            images[:, places[box][is_fitted[box]]] = source.variable[selection].values[is_fitted[box]][:, chosen].T
     means = np.array([section.means[kind] for section in sections]).T[order]
     return listed(sections[0].images[kind], order, images)._replace(section_means=means)

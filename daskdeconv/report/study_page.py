@@ -17,7 +17,7 @@ from daskdeconv.report.explorer import describe_explorer, matched
 from daskdeconv.report.fits import Fit, mz_decimals
 from daskdeconv.report.ions import TARGET
 from daskdeconv.report.maps import ACQUISITION, Panel, maps_on_one_scale, panel_of, scale_bar
-from daskdeconv.report.packing import pack_spectra, size_of
+from daskdeconv.report.packing import pack_spectra, packed_array, size_of
 from daskdeconv.report.sections import ShownSection, overall_means, read_list, read_section
 from daskdeconv.results.gathering import DRIFT, TIC
 from daskdeconv.results.studies import Section, Study, check_same_features
@@ -48,6 +48,7 @@ def describe_study_page(study: Study, targets: list[Target] | None, ppm: float |
         "decimals": mz_decimals(mean.peak_fwhm),
         "narrowest": 4 * float(mean.peak_fwhm.min()),
         "panels": [panel.for_script() for panel in panels],
+        "fitted": packed_array(np.concatenate([each.shown("fitted").ravel() == 1 for each in shown]), "u1"),
     }
     tic = np.concatenate([each.shown(TIC).ravel() for each in shown])
     lists = {kind: read_list(shown, kind) for kind in kinds}

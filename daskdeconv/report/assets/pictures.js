@@ -12,7 +12,8 @@ const OVERLAYS = {
 const BAR_COLOURS = [[31, 111, 181], [230, 159, 0], [199, 48, 79]];
 
 const tic = page.tic && (await unpack(page.tic, Float32Array));
-// An ion's values are those of all sections, one after the other.
+// An ion's values are those of all sections, one after the other. A study stores only those of fitted pixels.
+const fitted = page.fitted && (await unpack(page.fitted, Uint8Array));
 const panelStarts = [0];
 for (const { across, down } of page.panels ?? []) panelStarts.push(panelStarts.at(-1) + across.length * down.length);
 
@@ -25,7 +26,9 @@ function valueAtLevel({ top, highest }, level) {
 /** An ion's values, and the top of a colour scale that a few hot spots do not take for themselves. */
 async function layerOf(ion, byTic) {
   const table = Array.from({ length: NO_VALUE + 1 }, (_, level) => valueAtLevel(ion, level));
-  const values = Float32Array.from(await unpack(ion.image, Uint8Array), (level) => table[level]);
+  const levels = await unpack(ion.image, Uint8Array);
+  let next = 0;
+  const values = Float32Array.from(fitted ?? levels, (_, pixel) => (fitted?.[pixel] === 0 ? NaN : table[levels[next++]]));
   let { top, highest } = ion;
   if (byTic) {
     values.forEach((value, pixel) => (values[pixel] = tic[pixel] > 0 ? value / tic[pixel] : NaN));

@@ -13,7 +13,9 @@ async function unpack(text, Type) {
 }
 
 function brief(value, digits = 4) {
-  return String(Number(value.toPrecision(digits)));
+  const rounded = Number(value.toPrecision(digits));
+  const isExtreme = rounded !== 0 && (Math.abs(rounded) >= 1e6 || Math.abs(rounded) < 1e-4);
+  return isExtreme ? rounded.toExponential() : String(rounded);
 }
 
 /** A new element. Strings among its children stay text. */
