@@ -9,7 +9,7 @@ WINDOWS_TESTS := tests/windows/on_windows.py tests/io/fs/test_locations.py tests
 	tests/io/test_files.py tests/io/export tests/exports/test_exporting.py tests/runtime/test_local.py
 BENCHMARKS := instruments accuracy ions speed end_to_end scale orbitrap imzml whittaker picture
 
-.PHONY: demo test test-lowest test-slurm test-windows lint docs bench wheel-check kernels scverse
+.PHONY: demo test test-lowest test-slurm test-hosts test-windows lint docs bench wheel-check kernels scverse
 
 demo: .venv/.core
 	$(BIN)/daskdeconv demo
@@ -24,6 +24,10 @@ test-lowest: $(LOWEST)/.installed
 # As root, with the packages that docs/clusters.md names. The daemons get a network that has only loopback.
 test-slurm: .venv/.dev kernels
 	unshare --net $(BIN)/python -m pytest tests/runtime/on_slurm.py
+
+# As root, with Debian's iproute2 and nftables. No packet leaves the networks that it makes.
+test-hosts: .venv/.dev kernels
+	unshare --net $(BIN)/python -m pytest tests/runtime/on_three_hosts.py
 
 # As root, with the packages that docs/architecture.md names. TESTS chooses other tests.
 test-windows: $(WINDOWS)/.installed

@@ -104,12 +104,12 @@ class CentroidImages:
         share = min(float(in_images / whole), 1.0) if whole else 1.0
         said = f"The {'listed ions' if self.is_listed else 'features'} have {share:.1%} of the signal of all centroids."
         notes = [_drift_note(int(sums["pixels"]), *sums["drift"])] if follows_drift else []
-        warnings = self._listing_warnings()
+        warnings = []
         if share < 1 - _NOTABLE_LOSS and not self.is_listed:
             warnings.append(f"{said} The rest is at m/z values that too few pixels share, and only in the peak table.")
         else:
             notes.insert(0, said)
-        return Findings(tuple(notes), tuple(warnings), {"signal_share": share})
+        return Findings(tuple(notes), tuple(warnings), {"signal_share": share}, tuple(self._listing_warnings()))
 
     def _listing_warnings(self) -> list[str]:
         warnings = []

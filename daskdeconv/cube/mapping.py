@@ -54,6 +54,7 @@ class Findings(NamedTuple):
     notes: tuple[str, ...] = ()  # which a run says at its end
     warnings: tuple[str, ...] = ()
     attrs: Mapping[str, Any] = {}  # of the outputs' groups in a store
+    about_list: tuple[str, ...] = ()  # warnings of listed m/z, which matter only if a user gave the list
 
 
 def no_findings(sums: Sums) -> Findings:

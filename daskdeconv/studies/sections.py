@@ -17,6 +17,7 @@ from daskdeconv.io.fs.locations import Location, PathOrUrl, locate
 from daskdeconv.io.sheets.sections import default_name, read_sections
 from daskdeconv.io.store.study import Cell, check_section_names
 from daskdeconv.pipeline.opening import Source
+from daskdeconv.results.wording import by_section, some
 
 Sections = PathOrUrl | Sequence[PathOrUrl] | Mapping[str, Source]
 _SHEET_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
@@ -74,19 +75,9 @@ def _matching(file: Location) -> list[Location]:
     return [file.at(path) for path in paths] or [file]
 
 
-def named(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
-
-
 def warn_of(remarks: Mapping[str, Sequence[str]]) -> None:
-    """Give each remark once, with the sections that it is about."""
-    sections = defaultdict(list)
-    for name, own in remarks.items():
-        for remark in dict.fromkeys(own):
-            sections[remark].append(name)
-    for remark, names in sections.items():
-        warnings.warn(f"{named(names)}: {remark}", stacklevel=4)
+    for remark in by_section(remarks):
+        warnings.warn(remark, stacklevel=4)
 
 
 def kinds_of(cube: xr.DataArray) -> dict[str, str | None]:
@@ -105,7 +96,7 @@ def check_alike(kinds: Mapping[str, Mapping[str, str | None]]) -> None:
             sections[own[respect]].append(name)
         sections.pop(None, None)
         if len(sections) > 1:
-            groups = "; ".join(f"{kind}: {named(names)}" for kind, names in sections.items())
+            groups = "; ".join(f"{kind}: {some(names, _MOST_NAMED)}" for kind, names in sections.items())
             raise InputError(
                 f"The sections differ in their {respect} ({groups}), so one list of features cannot serve them. "
                 "Make a study of each."

@@ -9,11 +9,12 @@ import numpy as np
 
 from daskdeconv.cube.block import Block
 from daskdeconv.cube.ions import FEATURE, HEIGHT
-from daskdeconv.cube.mapping import Learned, Output, PixelMap
+from daskdeconv.cube.mapping import Findings, Learned, Output, PixelMap
 from daskdeconv.cube.stages import Outcome, Stage, Work
 from daskdeconv.io.store.record import digest
 from daskdeconv.model.study.sections import SectionIons
 from daskdeconv.numerics.entries import Entries
+from daskdeconv.numerics.sums import Sums
 from daskdeconv.pipeline.stages import CompoundStage, IonStage
 
 
@@ -67,7 +68,13 @@ class StudyIonStage(Stage):
         columns = np.full(len(self.own), -1)
         columns[is_inside] = among_listed
         cube, fit = self.ions.work_on(listed if len(listed) else None, found["ions"], earlier)
+        if self.ions.step.mz is None:  # a section need not have the ions of the others
+            fit = replace(fit, findings=partial(_without_those_about_list, fit.findings))
         return Work(cube, _on_features(fit, columns, self.common))
+
+
+def _without_those_about_list(findings: Callable[[Sums], Findings], sums: Sums) -> Findings:
+    return findings(sums)._replace(about_list=())
 
 
 def _on_features(fit: PixelMap, columns: np.ndarray, mz: np.ndarray) -> PixelMap:

@@ -53,8 +53,8 @@ def complete_blocks(cluster: Cluster, editor: Editor, source: xr.DataArray, work
         files = _closing_files(dispatcher, writer, {*blocks.marked, *missing}, sums)
     totals = unpack(files[SUMS])
     findings = work.pixel_map.findings(totals)
-    finished = replace(stage, run_id="", notes=list(findings.notes), warnings=list(findings.warnings))
-    editor.update_stage(number, finished, files)
+    warnings = [*findings.about_list, *findings.warnings]
+    editor.update_stage(number, replace(stage, run_id="", notes=list(findings.notes), warnings=warnings), files)
     return totals
 
 
