@@ -1,4 +1,4 @@
-"""Draws the manual's pictures: real spectra of each kind of instrument, with their fits."""
+"""Draws the manual's pictures: real spectra of each kind of instrument, with their fits, and a hidden pair."""
 
 import argparse
 import io
@@ -9,14 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from PIL import Image
 
 import daskdeconv
 from benchmarks.harness import as_cube, has_instruments, real_spectra
-from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.model.shapes import fwhm_at, render_peaks
 from daskdeconv.report.fits import Fit, describe_fit
 from daskdeconv.report.plots import draw_fit
+from daskdeconv.settings import Settings
+from daskdeconv.simulation.spectra import DEMO, simulate_tissue
 
 DOCS = Path(__file__).parents[1] / "docs"
 SETS = {  # with the settings that are given
@@ -31,6 +34,7 @@ SETS = {  # with the settings that are given
     "tofsims": {},
     "seldi": {},
 }
+PAIR = "hidden_pair"
 BEFORE = 9  # in FWHM
 AFTER = 27  # further, since isotopes follow
 COLOURS = 32
@@ -88,21 +92,56 @@ def draw(fitted: Fitted) -> Figure:
     return figure
 
 
-def save(figure: Figure, path: Path) -> None:
+def draw_pair() -> Figure:
+    """The closest two ions of the demo's tissue: their one peak, the image of a window on it, and their own two."""
+    tissue = simulate_tissue(**DEMO)
+    cube = xr.DataArray(tissue.intensity, {"mz": tissue.mz}, ("y", "x", "mz"))
+    images = daskdeconv.ion_images(cube).compute()
+    first = int((np.diff(images["mz"]) / images["fwhm"].values[1:]).argmin())
+    pair = images.isel(feature=[first, first + 1])
+    middle, width = float(pair["mz"].mean()), float(pair["fwhm"].mean())
+    near = cube.sel(mz=slice(middle - 4 * width, middle + 5 * width))
+    near = near - near.quantile(0.15, "mz", skipna=False)
+
+    figure = Figure(figsize=(10, 2.3), dpi=110, layout="constrained")
+    spectrum, *panels = figure.subplots(1, 4, width_ratios=[1.2, 1, 1, 1])
+    spectrum.plot(near["mz"], near.mean(["y", "x"]), color="0.35")
+    spectrum.set_title("Mean spectrum, and the two ions", loc="left", fontsize=10)
+    spectrum.set(xlabel="m/z", yticks=[])
+    spectrum.spines[["left", "top", "right"]].set_visible(False)
+    window = near.sel(mz=slice(middle - width, middle + width)).sum("mz", skipna=False)
+    shown = [("A window on the peak", window, "0.35")]
+    for ion, colour in zip(pair.transpose("feature", ...), ("#1f6fb4", "#d9600b"), strict=True):
+        own = [ion["mz"].item()], [ion.mean().item()], [ion["fwhm"].item()]
+        fine = np.linspace(*near["mz"].values[[0, -1]], 300)
+        curve = render_peaks(Settings.model_validate_json(images.attrs["settings"]), fine, *own)
+        spectrum.fill_between(fine, curve, color=colour, alpha=0.45, linewidth=0)
+        shown.append((f"m/z {own[0][0]:.1f}", ion, colour))
+    for axes, (title, image, colour) in zip(panels, shown, strict=True):
+        axes.imshow(image, cmap=LinearSegmentedColormap.from_list(title, ["0.95", colour]), vmin=0)
+        axes.set_title(title, loc="left", fontsize=10)
+        axes.set_axis_off()
+    return figure
+
+
+def save(figure: Figure, path: Path, colours: int = COLOURS) -> None:
     drawn = io.BytesIO()
     figure.savefig(drawn, format="png")
     path.parent.mkdir(parents=True, exist_ok=True)
-    Image.open(drawn).convert("RGB").quantize(COLOURS, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+    Image.open(drawn).convert("RGB").quantize(colours, Image.Quantize.FASTOCTREE).save(path, optimize=True)
     print(f"{path.name} | {path.stat().st_size / 1000:.0f} kB", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", default=SETS, help="by default, those in the manual")
+    parser.add_argument("sets", nargs="*", default=[PAIR, *SETS], help="by default, those in the manual")
     parser.add_argument("--folder", type=Path, default=DOCS / "pictures", help="where to save them")
     given = parser.parse_args()
-    if has_instruments():
-        for name in given.sets:
+    if PAIR in given.sets:
+        save(draw_pair(), given.folder / f"{PAIR}.png", 4 * COLOURS)
+    real = [name for name in given.sets if name != PAIR]
+    if real and has_instruments():
+        for name in real:
             save(draw(fit_one(name)), given.folder / f"{name}.png")
 
 

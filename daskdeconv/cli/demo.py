@@ -29,20 +29,20 @@ def demo(folder: Path) -> None:
     """
     from daskdeconv.pipeline.jobs import run
     from daskdeconv.report.page import write_report
-    from daskdeconv.simulation.spectra import simulate_tissue
+    from daskdeconv.simulation.spectra import DEMO, simulate_tissue
 
     source = folder / "tissue.imzML"
     target = folder / "tissue.zarr"
     page = folder / "report.html"
     _check_folder(source, [source.with_suffix(".ibd"), target, page])
-    tissue = simulate_tissue(sigma=(2.4, 4.0), decay=1.3, shot_noise=True)
-    say(f"Simulating a tissue section of four regions, with {len(tissue.ion_mz)} ions on a drifting baseline.")
+    tissue = simulate_tissue(**DEMO)
+    say(f"Simulating a tissue section of four regions, with {len(tissue.ion_mz)} ions whose masses drift.")
     _write_image(tissue, source)
     say(f"Running: {command_line(['run', str(source), str(target), '--ion-images'])}")
     result = run(source, target, ion_images=True, overwrite=True)
     say_outcome(str(target))
     say("Against the truth:")
-    say_facts(_closeness(tissue, result))
+    say_facts(_closeness(tissue, result) | _closeness_of_images(tissue, target))
     say(f"The report is in {write_report(target, page)}")
 
 
@@ -87,4 +87,24 @@ def _closeness(tissue: "Tissue", result: "xr.Dataset") -> dict[str, str]:
         "peaks found": f"{score.recall:.1%}, with {score.false_peaks:.2f} false ones per spectrum (F1 {score.f1:.3f})",
         "height error": f"{score.height_error:.1%} (median)",
         "baseline error": f"{score.baseline_error:.2f} of the noise (RMS)",
+    }
+
+
+def _closeness_of_images(tissue: "Tissue", target: Path) -> dict[str, str]:
+    import numpy as np
+    import xarray as xr
+
+    from daskdeconv.simulation.scoring import score_images
+
+    rows, columns = (np.arange(size) + 1 for size in tissue.regions.shape)
+    images = xr.open_zarr(target, group="ions")["height"].reindex(y=rows, x=columns)
+    score = score_images(tissue, images["mz"].values, images.values)
+    gaps = np.diff(tissue.ion_mz) / np.interp(tissue.ion_mz[1:], tissue.mz, tissue.fwhm)
+    first = gaps.argmin()
+    low, high = tissue.ion_mz[first : first + 2]
+    return {
+        "ion images": f"{np.count_nonzero(score.correlation)} of {len(tissue.ion_mz)} ions, and {score.false_features} "
+        f"false ones. Their error is {np.median(score.error):.1%} (median).",
+        "closest pair": f"m/z {low:.1f} and {high:.1f}, {gaps[first]:.1f} peak widths apart. Their images correlate "
+        f"with the truth by {score.correlation[first]:.3f} and {score.correlation[first + 1]:.3f}.",
     }

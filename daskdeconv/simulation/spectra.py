@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskdeconv.model.shapes import FWHM_PER_SIGMA
 
 UNMEASURED = -1
+DEMO: dict[str, Any] = {"sigma": (2.4, 4.0), "decay": 1.3, "shot_noise": True, "drift": 0.6, "hidden": (0.4,)}
 _REACH = 6  # peaks are drawn out to this many sigmas
 _PAIRED = 1 / 3  # the share of peaks that have a close neighbour
 _REGIONS = 4

@@ -69,7 +69,8 @@ def _common_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     mean = (survey.intensity / survey.pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
     searching = _for_the_mean(settings, mz)
     if survey.pixels > 1:
-        searching = relearned(searching, mean, mz)
+        shot_noise = (settings.shot_noise or 0) / survey.pixels**0.5  # in units of the mean's own noise
+        searching = relearned(with_changes(searching, shot_noise=shot_noise), mean, mz)
     peaks = fit_spectra(mean, mz, searching).peaks
     peaks = peaks.only(peaks.height >= max(_LEAST_HEIGHT * survey.noise, settings.min_height) / survey.pixels)
     if len(peaks.mz) and not searching.zero_baseline:
