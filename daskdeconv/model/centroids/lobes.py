@@ -12,18 +12,18 @@ _NEARLY_ALL = 0.95
 _ISOTOPE = (0.99, 1.01)  # how far a lighter isotope lies below
 
 
-def _is_lobe(lobe: np.ndarray, ion: np.ndarray) -> bool:
+def _is_lobe(lobe: np.ndarray, moments: np.ndarray, ion: np.ndarray) -> bool:
     """Whether some heights are a small and steady share of an ion's, that is picked only with it, and not always."""
     both = (lobe > 0) & (ion > 0)
-    if (
-        not max(_FEWEST_PIXELS, _NEARLY_ALL * np.count_nonzero(lobe))
-        <= both.sum()
-        < _NEARLY_ALL * np.count_nonzero(ion)
-    ):
+    fewest = max(_FEWEST_PIXELS, _NEARLY_ALL * np.count_nonzero(lobe))
+    if not fewest <= both.sum() < _NEARLY_ALL * np.count_nonzero(ion):
         return False
     ratios = np.log(lobe[both] / ion[both])
-    usual = np.median(ratios)
-    return bool(usual < np.log(_TALLEST_LOBE) and 1.48 * np.median(np.abs(ratios - usual)) < _LOOSEST_RATIO)
+    # A shoulder is picked anywhere on the ion's flank, and its share follows from its place.
+    places = np.vander(moments[both] / lobe[both], 2)
+    rest = ratios - places @ np.linalg.lstsq(places, ratios)[0]
+    spread = 1.48 * np.median(np.abs(rest - np.median(rest)))
+    return bool(np.median(ratios) < np.log(_TALLEST_LOBE) and spread < _LOOSEST_RATIO)
 
 
 def _may_be_isotope(ions: Ions, index: int) -> bool:
@@ -37,12 +37,14 @@ def without_lobes(ions: Ions, sample: PointLists) -> Ions:
     if not len(close) or len(sample) < _FEWEST_PIXELS:
         return ions
     pictures = sum_in_windows(sample, ions.windows, len(ions.mz)).toarray()
+    ppm = 1e6 * (sample.position / ions.mz[np.searchsorted(ions.stop[:-1], sample.position)] - 1)
+    moments = sum_in_windows(sample.with_values(sample.value * ppm), ions.windows, len(ions.mz)).toarray()
     joined = Ions(*np.array(ions))
     is_kept = np.ones(len(ions.mz), bool)
     for first in close.tolist():
         lobe, ion = sorted((first, first + 1), key=ions.mean_height.__getitem__)
         is_free = is_kept[lobe] and is_kept[ion] and not _may_be_isotope(ions, ion)
-        if is_free and _is_lobe(pictures[:, lobe], pictures[:, ion]):
+        if is_free and _is_lobe(pictures[:, lobe], moments[:, lobe], pictures[:, ion]):
             is_kept[lobe] = False
             joined.start[ion] = joined.start[[lobe, ion]].min()
             joined.stop[ion] = joined.stop[[lobe, ion]].max()

@@ -43,7 +43,8 @@ def _same_ions(ions: _Pool, pool: _Pool) -> np.ndarray:
     ion, feature = np.concatenate([in_own_reach, in_other_reach], axis=1)
     distance = np.abs(ions.mz[ion] - pool.mz[feature]) / np.maximum(ions.reach[ion], pool.reach[feature])
     # By distance alone, a strong ion could be taken for the faint shoulder that another section has beside it.
-    cost = (3 * distance) ** 2 + unlikeness(ions.height[ion], pool.height[feature]) ** 2
+    # But amounts may truly differ, so they count only so far.
+    cost = (3 * distance) ** 2 + np.minimum(unlikeness(ions.height[ion], pool.height[feature]), 1) ** 2
     order = np.argsort(cost, kind="stable")
     chosen = np.full(len(ions.mz), -1)
     is_taken = np.zeros(len(pool.mz), bool)

@@ -66,12 +66,18 @@ def test_mobility_bins_are_summed(scatter, apart, is_named):
     )
 
 
-@pytest.mark.parametrize(("kind", "features"), [("lobe", 61), ("own picture", 62), ("fine structure", 63)])
+@pytest.mark.parametrize(
+    ("kind", "features"), [("lobe", 61), ("shoulder", 61), ("own picture", 62), ("fine structure", 63)]
+)
 def test_a_side_lobe_goes_to_its_ion(kind, features):
     rng = np.random.default_rng(0)
     mz = scattered(rng, np.r_[spread_ions(rng), 600.5, 600.5 * (1 - 7e-6), 599.497], 0.5)
     heights = heights_of(rng, mz)
     heights[:, 61] = 0.1 * heights[:, 0 if kind == "own picture" else 60] * (rng.uniform(size=100) < 0.6)
+    if kind == "shoulder":
+        farther = rng.normal(size=100)
+        mz[:, 61] = 600.5 * (1 - 1e-6 * (7 + farther))
+        heights[:, 61] *= np.exp(-0.6 * farther)
     heights[:, 62] *= 3 * (kind == "fine structure")
     found = analysed(picked(rng, mz, heights))
     assert len(found.ions.mz) == features

@@ -83,3 +83,11 @@ def test_one_section_is_its_own_study():
     study = merge_sections([own])
     assert_allclose(study.mz, own.mz, rtol=1e-14)
     assert study.calibrations[0].is_aligned
+
+
+def test_an_ion_that_is_faint_in_one_section_is_not_taken_for_its_faint_neighbour():
+    mz, heights = compounds(np.random.default_rng(0))
+    both = np.r_[mz, mz[0] * (1 + 12e-6)]
+    first = SectionIons(both, 15e-6 * both, np.r_[heights, heights[0] / 40], 100, 350, 1500, True)
+    second = first._replace(mz=mz, width=15e-6 * mz, mean_height=np.r_[heights[0] / 40, heights[1:]])
+    assert merge_sections([first, second]).sections[:2].tolist() == [2, 1]
