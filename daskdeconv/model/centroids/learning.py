@@ -13,8 +13,8 @@ from daskdeconv.model.centroids.tolerance import (
     Tolerance,
     between_channels,
     channel_step,
-    closest_neighbours,
     fainter_half,
+    resolving_distance,
     scatter_of,
     strongest,
     widest,
@@ -54,7 +54,7 @@ def _scatter(sample: PointLists, least: Tolerance, resolved: Tolerance, low: flo
 
 def _resolved(sample: PointLists) -> Tolerance:
     """The distance from which the instrument picks two peaks in one spectrum, by the law that fits it most tightly."""
-    laws = [Tolerance(closest_neighbours(sample, power, _CROWDED), power) for power in (1.0, 0.0, 0.5, 1.5, 2.0)]
+    laws = [Tolerance(resolving_distance(sample, power, _CROWDED), power) for power in (1.0, 0.0, 0.5, 1.5, 2.0)]
     return max(laws, key=lambda law: np.log(law.at(sample.position)).sum())
 
 
@@ -95,7 +95,7 @@ def learn_centroids(
     has_mobility: bool = False,
 ) -> CentroidHabits:
     """From measured spectra with finite heights. If their masses have been corrected, give them `as_measured` too."""
-    has_mobility = has_mobility or closest_neighbours(sample, share=_CROWDED) < _UNHEARD_OF
+    has_mobility = has_mobility or resolving_distance(sample, share=_CROWDED) < _UNHEARD_OF
     step = channel_step(sample if as_measured is None else as_measured)
     least = widest(low, high, between_channels(step), _MOBILITY if has_mobility else NONE)
     gauge = DriftGauge.of(np.empty(0), np.empty(0), np.zeros(1), _LEAST_REACH)

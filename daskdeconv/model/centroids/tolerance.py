@@ -83,11 +83,16 @@ def fainter_half(sample: PointLists) -> PointLists:
     return sample.only((ranks(sample) >= lengths // 2) & (sample.position > 0))
 
 
-def closest_neighbours(sample: PointLists, power: float = 1.0, share: float = 0.01) -> float:
+def resolving_distance(sample: PointLists, power: float = 1.0, share: float = 0.01) -> float:
     """The distance, over `mz ** power`, within which only a `share` of the peaks have a neighbour above them."""
     gaps = np.diff(sample.position) / np.maximum(sample.position[1:], _LOWEST_MZ) ** power
     gaps = gaps[(np.diff(sample.row) == 0) & (gaps > 0)]
     return float(np.quantile(gaps, share)) if len(gaps) else 1.0
+
+
+def closest_neighbours(sample: PointLists) -> float:
+    """The same for the strong peaks alone, as a share of the m/z."""
+    return resolving_distance(strongest(sample))
 
 
 def channel_step(sample: PointLists) -> Tolerance:
@@ -98,7 +103,7 @@ def channel_step(sample: PointLists) -> Tolerance:
     for power in _CHANNEL_POWERS if len(values) < 0.5 * len(sample.position) else ():
         gaps = np.diff(values) / np.maximum(values[1:], _LOWEST_MZ) ** power
         # Values that show together in a spectrum are different ions.
-        gaps = gaps[gaps < 0.75 * closest_neighbours(sample, power)]
+        gaps = gaps[gaps < 0.75 * resolving_distance(sample, power)]
         shortest = np.quantile(gaps, 0.1, method="lower") if len(gaps) else 1.0
         count = int(np.count_nonzero(np.abs(gaps / shortest - 1) < 0.1))
         if count > max(most, 0.2 * len(gaps)):
