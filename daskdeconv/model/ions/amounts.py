@@ -266,7 +266,7 @@ class AmountFit:
             self.wander = (usual / self.widths) ** (2 * settings.order) / settings.mu
 
     def amounts(self) -> np.ndarray:
-        """As (pixels, ions). A pixel whose fit does not converge is NaN."""
+        """As (pixels, ions). It is NaN where an ion has drifted off the axis, or the fit does not converge."""
         amounts = np.zeros((len(self.pixels), len(self.ions.mz)), np.float32)
         for row in range(len(amounts) * bool(amounts.size)):
             amounts[row] = self.solve(row)[0]
@@ -286,6 +286,7 @@ class AmountFit:
         placed = _Placed(apex, fwhm, self.ions.tail, start, stop, floor)
         solver = self._without_baseline if pixels.settings.zero_baseline else self._with_baseline
         heights, residual = solver(pixels.spectra[row], placed, with_residual)
+        heights[(apex + fwhm / 2 < pixels.mz[0]) | (apex - fwhm / 2 > pixels.mz[-1])] = np.nan
         return heights * self.drift.swell[row], residual
 
     def _ranges(self, low: np.ndarray, high: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,9 @@ _FREEDOM = 4.0  # of Student's t, which is the law of a pixel's drift and of an 
 _SEARCHED = 4.5  # in standard deviations of the drift
 _ALWAYS_SEARCHED = 0.75  # in widths: added to that deviation, for pixels that are unlike all of the sample
 _FURTHEST = 12 * NODES_PER_WIDTH
-_AGREEMENT = 3.0  # the log of the odds that the anchors lie on a curve, and not anywhere. One alone cannot reach it.
+_LAGS = 450  # on each side, shared among the anchors. The fewer these are, the more each must be measured against.
+_PRESENT = 0.8  # the chance that a pixel has an anchor
+_AGREEMENT = 3.0  # the log of the odds that the anchors lie on a curve, and not anywhere.
 _SHOWN = 0.25  # in widths: the largest standard error of a drift that counts as shown
 _REACH = 5  # of the window in which an anchor is read, in nodes
 _MOST_SWELL = 0.7  # in the log of the width
@@ -66,7 +68,7 @@ class Reference:
         lags = np.rint(coefficients @ self.design * NODES_PER_WIDTH).astype(int)
         tried = (distances <= _SEARCHED**2) & (np.abs(lags).max(axis=1) <= _FURTHEST)
         lags = lags[tried]
-        reach = max(np.abs(lags).max(), 3 * NODES_PER_WIDTH)
+        reach = max(np.abs(lags).max(), min(_LAGS // len(self.mz), _FURTHEST))
         columns = lags + reach + (2 * reach + 1) * np.arange(len(self.mz))
         entries = np.ones(lags.size), columns.ravel(), np.arange(len(lags) + 1) * len(self.mz)
         votes = csr_array(entries, (len(lags), (2 * reach + 1) * len(self.mz)))
@@ -111,11 +113,11 @@ def search_drift(pixels: Pixels, reference: Reference) -> tuple[np.ndarray, np.n
     squares = np.maximum(responses / noise[..., np.newaxis], 0) ** 2
     # The odds of a peak grow slowly in the end, or the tallest neighbour would capture each anchor.
     odds = 1 + squares**2 / (8 + squares / 3)
-    # An anchor is there in half of the pixels. Its odds are measured against all its lags, so chance gains nothing.
-    evidence = np.log(0.5 + odds * (0.5 / odds.mean(axis=2, keepdims=True)))
+    # An anchor's odds are measured against all its lags, so chance gains nothing.
+    evidence = np.log(1 - _PRESENT + odds * (_PRESENT / odds.mean(axis=2, keepdims=True)))
     votes = (search.votes @ evidence.reshape(len(pixels), -1).T).T + search.log_prior
     best = votes.argmax(axis=1)
-    agreed = votes.max(axis=1) > _AGREEMENT
+    agreed = np.exp(np.minimum(votes, _AGREEMENT + 1)).sum(axis=1) > np.exp(_AGREEMENT)
     return search.coefficients[best] * agreed[:, np.newaxis], agreed
 
 
@@ -127,11 +129,13 @@ def read_anchors(
     probe = probe_for(settings.shape or Shape(), _REACH, 0 if settings.zero_baseline else 1)
     shifts = _combined(coefficients, reference.design)
     centres = reference.mz + interpolated(pixels.known.knots, pixels.known.offsets, reference.mz)
+    centres += shifts * reference.fwhm
     swell = np.exp(log_swell)
-    windows = windows_of(pixels, centres + shifts * reference.fwhm, reference.fwhm * swell, _REACH)
+    windows = windows_of(pixels, centres, reference.fwhm * swell, _REACH)
     height, *moments = probe.read(windows) / pixels.noise_at(reference.mz)
     channels = channels_per_node(pixels.mz, reference.mz, reference.fwhm) * swell
-    present = height * np.sqrt(channels / probe.floor_gain[0]) > 1
+    is_inside = np.minimum(centres - pixels.mz[0], pixels.mz[-1] - centres) > reference.fwhm
+    present = is_inside & (height * np.sqrt(channels / probe.floor_gain[0]) > 1)
     height = np.where(present, height, 1)
     shot = (settings.shot_noise or 0) * height
     readings = []

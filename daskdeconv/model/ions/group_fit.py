@@ -10,6 +10,7 @@ from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.shapes import NODES_PER_FWHM
 
 _MOST_PIXELS = 128
+_SHAPE_ERROR = 0.01
 _REPULSION = 1.0  # The pixels say little of a small gap, and one that is taken too small does the more harm.
 _WORTH = 20  # in pixels: errors of the shape are the same in all, so more than these must not outweigh the prior
 
@@ -57,6 +58,9 @@ def _best_amounts(curves: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def fit_group(window: Window, form: Form, start: Ions, prior: FormPrior) -> Ions:
     """From the places of `start`. Its heights are shared out as the pixels have them."""
+    window = window._replace(
+        variances=window.variances + (_SHAPE_ERROR * window.values.max(axis=1, keepdims=True)) ** 2
+    )
     strongest = np.argsort(-(window.values / np.sqrt(window.variances)).sum(axis=1), kind="stable")
     some = Window(*(part[strongest[:_MOST_PIXELS]] for part in window))
     roots = np.sqrt(min(_WORTH / len(some.mz), 1) / some.variances)

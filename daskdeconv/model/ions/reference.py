@@ -46,7 +46,8 @@ def _anchors_among(peaks: PeakList, mz: np.ndarray, settings: Settings) -> np.nd
     first = np.searchsorted(peaks.mz, peaks.mz - _APART * usual)
     stop = np.searchsorted(peaks.mz, peaks.mz + _APART * usual, "right")
     tallest = np.maximum.reduceat(np.r_[peaks.height, 0], np.c_[first, stop].ravel())[::2]
-    able = np.flatnonzero((peaks.height >= tallest) & (peaks.fwhm < 2 * usual))
+    is_inside = np.minimum(peaks.mz - mz[0], mz[-1] - peaks.mz) > _APART * usual
+    able = np.flatnonzero((peaks.height >= tallest) & (peaks.fwhm < 2 * usual) & is_inside)
     stretch = ((peaks.mz[able] - mz[0]) / (mz[-1] - mz[0]) * _STRETCHES).astype(int)
     order = np.lexsort((-peaks.snr[able], stretch))
     rank = np.arange(len(able)) - np.searchsorted(stretch[order], stretch[order])

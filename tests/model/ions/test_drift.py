@@ -44,6 +44,24 @@ def test_a_pixel_without_the_ions_shows_no_drift_and_does_not_jump(settings):
     assert np.isnan(model.fit(measured(rng, strays, settings)).drift_ppm).mean() > 0.97
 
 
+@pytest.mark.parametrize("ions", [3, 5])
+def test_a_few_ions_show_the_drift(ions):
+    rng = np.random.default_rng(9)
+    offsets = rng.normal(0, FWHM, (40, 1))
+    model = modelled(measured(rng, peaks(PLACES[::2][:ions] + offsets - offsets.mean(), pictures(rng, 40, ions))))
+    assert_allclose(model.ions.mz, PLACES[::2][:ions], atol=0.1 * FWHM)
+
+
+def test_an_ion_that_drifts_off_the_axis_is_nan_there_and_misleads_nothing():
+    rng = np.random.default_rng(10)
+    offsets = np.linspace(-2, 2, 40)[:, None] * FWHM
+    amounts = pictures(rng, 40, 13)
+    block = measured(rng, peaks(np.r_[MZ[0] + FWHM, PLACES] + offsets, amounts))
+    found = modelled(block).with_listed(np.r_[MZ[0] + FWHM, PLACES]).fit(block).amounts
+    assert_array_equal(np.argwhere(np.isnan(found)), [[row, 0] for row in range(5)])
+    assert image_errors(found[:, 1:], amounts[:, 1:]).max() < 0.045
+
+
 def test_one_pixel_far_from_all_of_the_sample_is_followed():
     model = modelled(drifting(4, DENSE, widths=0)[0])
     rng = np.random.default_rng(5)

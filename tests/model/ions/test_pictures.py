@@ -37,6 +37,15 @@ def test_a_neighbour_that_is_the_same_everywhere_is_an_ion():
     assert len(near_host(modelled(with_neighbour(rng, 0.4, amounts)))) == 2
 
 
+@pytest.mark.parametrize("gap", [0.4, 0.8])
+@pytest.mark.parametrize("levels", [[(2000, 0), (0, 700)], [(1300, 0), (2200, 1100), (1100, 5000), (0, 0)]])
+def test_ions_with_regions_of_their_own_are_two_though_the_regions_differ_in_height(gap, levels):
+    rng = np.random.default_rng(9)
+    amounts = pictures(rng, PIXELS, 13)
+    amounts[:, [5, 12]] = np.resize(levels, (PIXELS, 2)) * rng.lognormal(0, 0.15, (PIXELS, 2))
+    assert len(near_host(modelled(with_neighbour(rng, gap, amounts)))) == 2
+
+
 @pytest.mark.parametrize(("gap", "share"), [(0.8, 1.0), (-0.9, 0.3), (1.1, 0.15)])
 def test_a_shoulder_with_its_neighbours_picture_is_no_ion(gap, share):
     rng = np.random.default_rng(2)
@@ -45,6 +54,17 @@ def test_a_shoulder_with_its_neighbours_picture_is_no_ion(gap, share):
     model = modelled(block)
     assert len(model.ions.mz) == 12
     assert np.corrcoef(model.fit(block).amounts[:, 5], amounts[:, 5])[0, 1] > 0.995
+
+
+def test_the_misfit_of_a_tall_neighbour_is_no_second_ion():
+    rng = np.random.default_rng(10)
+    amounts = pictures(rng, PIXELS, 13)
+    amounts[:, 12] = 20 * amounts[:, 0]
+    wing = peaks(HOST + FWHM * np.array([0.6]), 0.001 * amounts[:, 12:])
+    block = measured(rng, wing + peaks(np.r_[PLACES, HOST + 1.7 * FWHM], amounts))
+    model = modelled(block)
+    assert np.count_nonzero(np.abs(model.ions.mz - HOST) < 0.45 * FWHM) == 1
+    assert len(model.ions.mz) == 13
 
 
 def test_a_peak_of_its_own_stays_whatever_its_picture():
