@@ -1,6 +1,7 @@
 """The steps of a `Pipeline`."""
 
-from daskdeconv.pipeline.axis_steps import Align, Crop, Resample
+from daskdeconv.pipeline.aligning import Align
+from daskdeconv.pipeline.axis_steps import Crop, Resample
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply, Normalize, Smooth, Transform
 from daskdeconv.pipeline.masking import Mask

@@ -125,15 +125,9 @@ class Centroids(Model):
 
     def _sample(self) -> tuple[PointLists, PointLists]:
         """Some valid pixels, with and without what the steps have found of them."""
-        for pixels in _SAMPLE_PIXELS * 8 ** np.arange(3):  # since a mask may leave few
-            block = self.spectra.sample_block(int(pixels), as_points=True)
-            sample = corrected_centroids(block)
-            if len(sample) < pixels / 2 or sample.measured.sum() >= _SAMPLE_PIXELS / 4:
-                break
+        block = self.spectra.sample_block(_SAMPLE_PIXELS, as_points=True)
+        sample = corrected_centroids(block)
         rows = np.flatnonzero(sample.measured)
-        if not len(rows):
-            return (self.spectra.sample_points()[:0],) * 2  # which refuses, unless the pixels are only invalid
-        rows = rows[:: -(-len(rows) // _SAMPLE_PIXELS)]
         return sample[rows], as_point_lists(block.spectra)[rows]
 
     def _attrs(self, scatter: Scatter) -> dict[str, Any]:

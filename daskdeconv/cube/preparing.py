@@ -1,25 +1,28 @@
 """The spectra that steps and models learn from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from daskdeconv.cube.block import Block
-from daskdeconv.cube.chain import INTENSITY, Chain, Change
+from daskdeconv.cube.chain import INTENSITY, Chain
 from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.deconvolution import check_profile, estimate
+from daskdeconv.cube.deconvolution import check_profile
 from daskdeconv.cube.mapping import map_pixels
-from daskdeconv.cube.sampling import is_sparse, sample_pixels, sample_points, sample_spectra
+from daskdeconv.cube.sampling import sample_for_settings, sample_pixels, sample_points, sample_spectra
 from daskdeconv.errors import InputError
+from daskdeconv.model.centroids.tolerance import closest_neighbours, learn_tolerance
 from daskdeconv.model.instrument.estimation import resolve_settings
-from daskdeconv.numerics.point_lists import PointLists, Rows, as_point_lists
+from daskdeconv.model.shapes import fwhm_at
+from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_dense, as_point_lists
 from daskdeconv.settings import Settings
 
 _SMALLEST_SAMPLE = 0.25  # the share of the source's sample that must get past the masks to stand for the rest
+_USUAL_WIDTH = 20e-6  # relative to the m/z. Centroids that hardly scatter may still be off by a peak's width.
 
 
 @dataclass(frozen=True)
@@ -29,69 +32,69 @@ class PreparedSpectra:
     source: xr.DataArray  # with its own order of dimensions and of m/z
     cube: xr.DataArray  # the same, checked
     chain: Chain
-    source_sample: Callable[[], np.ndarray]
-    source_points: Callable[[], PointLists]  # a larger sample, if the spectra are mostly zeros
+    source_sample: Callable[[], Rows]  # as points if the spectra are mostly zeros, which makes room for more
 
     @classmethod
     def of(cls, source: xr.DataArray, *, as_peak_lists: bool = False) -> Self:
         cube = checked_cube(source)
-        chain = Chain.on(cube, as_peak_lists=as_peak_lists)
-        points = partial(sample_points, cube, partial(_as_points, chain))
-        return cls(source, cube, chain, cache(partial(sample_spectra, cube)), cache(points))
-
-    def then(self, change: Change | None) -> Self:
-        return replace(self, chain=self.chain.then(change))
+        sample = partial(sample_points if as_peak_lists else sample_for_settings, cube)
+        return cls(source, cube, Chain.on(cube, as_peak_lists=as_peak_lists), cache(sample))
 
     @property
     def mz(self) -> np.ndarray:
-        return self.chain.mz
+        """Of the counts that a fit gets."""
+        return self.chain.counts_mz
 
     def changed(self) -> xr.DataArray:
         """All of them, lazily."""
-        if not self.chain.changes:
+        if not self.chain.links:
             return self.cube
         return map_pixels(self.cube, self.chain.pixel_map())[INTENSITY].assign_attrs(self.cube.attrs)
 
-    def sample(self) -> np.ndarray:
-        """A bounded and deterministic sample of the measured ones."""
-        # Sampling first and changing then spares the earlier steps a whole block for each pixel of the sample.
-        changed = self.chain(self.source_sample())
-        kept = changed[~np.isnan(changed).all(axis=1)]
-        if len(kept) < _SMALLEST_SAMPLE * len(changed):
-            kept = sample_spectra(self.changed())
-        return _not_empty(kept)
+    def drawn(self, *, dense: bool = False) -> Block:
+        """A bounded and deterministic sample of the source, of which the steps may drop some."""
+        rows = self.source_sample()
+        if isinstance(rows, PointLists) and (dense or not self.chain.takes_points):
+            rows = sample_spectra(self.cube)
+        return self.chain.block(rows)
 
-    def sample_points(self) -> PointLists:
-        """The same as lists of points, if the earlier steps take those."""
-        changed = self.chain(self.source_points())
-        kept = changed[changed.measured]
-        if len(kept) < _SMALLEST_SAMPLE * len(changed):
-            kept = sample_points(self.cube, partial(_as_points, self.chain))
-        return _not_empty(kept)
+    def sample(self, *, dense: bool = False) -> Block:
+        """The same, but of the pixels that they leave."""
+        return self._measured(self.drawn(dense=dense))
 
     def sample_block(self, pixels: int, *, as_points: bool) -> Block:
-        """Up to a number of pixels, as a fit would get them. Some may have been dropped by the steps."""
+        """Up to a number of the pixels that the steps leave."""
         as_points = as_points and self.chain.takes_points
         convert = as_point_lists if as_points else np.array
-        return self.chain.block(sample_pixels(self.cube, pixels, convert, takes_points=as_points).rows)
+        return self._measured(self.chain.block(sample_pixels(self.cube, pixels, convert, takes_points=as_points).rows))
+
+    def _measured(self, block: Block) -> Block:
+        # Only if too few are left are the steps applied while the sample is drawn, which reads more.
+        if are_measured(block.spectra).sum() < _SMALLEST_SAMPLE * len(block.spectra):
+            as_points = isinstance(block.source, PointLists)
+            convert = partial(_unless_dropped, self.chain, as_point_lists if as_points else as_dense)
+            block = self.chain.block(sample_pixels(self.cube, len(block.source), convert, takes_points=as_points).rows)
+        measured = are_measured(block.spectra)
+        if not measured.any():
+            raise InputError("No measured pixel is left to learn from. Check the source and the earlier steps.")
+        return block if measured.all() else block[measured]
 
     def estimate(self, settings: Settings) -> Settings:
-        if not self.chain.changes:
-            return estimate(self.source, settings=settings)
+        """From the counts, with no shift or factor applied."""
         check_profile(self.source)
-        return resolve_settings(settings, self.mz, self._sample_for_settings)
+        if not self.chain.links:
+            return resolve_settings(settings, self.source["mz"].values, self.source_sample)
+        return resolve_settings(settings, self.mz, lambda: self.sample().spectra)
 
-    def _sample_for_settings(self) -> Rows:
-        if self.chain.takes_points and is_sparse(self.source_points()):
-            return self.sample_points()
-        return self.sample()
+    def widths(self, mz: np.ndarray) -> np.ndarray:
+        """Of the peaks at each m/z. Centroids have none, and their scatter and their closest pairs stand in."""
+        if not self.chain.is_centroided:
+            return fwhm_at(self.estimate(Settings()), mz)
+        sample = as_point_lists(self.sample().spectra)
+        usual = min(closest_neighbours(sample) / 2, _USUAL_WIDTH)
+        return np.maximum(learn_tolerance(sample, *self.mz).at(mz), usual * mz)
 
 
-def _as_points(chain: Chain, spectra: Rows) -> PointLists:
-    return as_point_lists(chain.unless_empty(spectra))
-
-
-def _not_empty(sample: Any) -> Any:
-    if not len(sample):
-        raise InputError("No measured pixel is left to learn from. Check the source and the earlier steps.")
-    return sample
+def _unless_dropped(chain: Chain, convert: Callable[[Rows], Rows], rows: Rows) -> Rows:
+    rows = convert(rows)
+    return Block.of(rows).without(~are_measured(chain.block(rows).spectra)).spectra

@@ -25,7 +25,7 @@ from daskdeconv.model.ions.reference import learn_reference
 from daskdeconv.model.ions.survey import Survey, for_search, survey_of
 from daskdeconv.model.result import Fits
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.numerics.point_lists import are_measured
+from daskdeconv.numerics.point_lists import as_point_lists
 from daskdeconv.numerics.sums import Sums
 from daskdeconv.settings import Settings, with_changes
 from daskdeconv.version import __version__
@@ -37,7 +37,6 @@ _MOST_SAMPLE_VALUES = 32_000_000
 _FEW_PIXELS = 64
 _PIXELS_FOR_DRIFT = 128
 _PIXELS_FOR_PICTURES = 512
-_SMALLEST_SAMPLE = 0.25  # the share of a sample that must get past the masks
 
 
 def _as_learned(reference: Reference) -> Learned:
@@ -57,13 +56,11 @@ class Profiles(Model):
         as_points = bool(settings.zero_baseline) and self.spectra.chain.takes_points
         values = self.spectra.cube.sizes["mz"]
         if as_points:
-            points = self.spectra.source_points()
+            points = as_point_lists(self.spectra.source_sample())
             values = 2 * len(points.value) // max(len(points), 1) + 1
         limit = max(_MOST_SAMPLE_VALUES // values, 1)
         wanted = min(max(_SAMPLE_VALUES // values, _FEW_PIXELS), most, limit)
         block = self.spectra.sample_block(wanted, as_points=as_points)
-        if are_measured(block.spectra).sum() < _SMALLEST_SAMPLE * len(block.spectra):
-            block = self.spectra.sample_block(min(round(wanted / _SMALLEST_SAMPLE**2), limit), as_points=as_points)
         return pixels_of(block.spectra, self.spectra.mz, settings, block.shifts)
 
     def learn_survey(self, learned: Learned) -> Learned:
@@ -98,7 +95,7 @@ class Profiles(Model):
         )
         middle = (model.mz[0] + model.mz[-1]) / 2
         return PixelMap(
-            partial(_images, model),
+            partial(_images, model, self.spectra.chain.recalibrated_ppm),
             {HEIGHT: heights, DRIFT: drift},
             {FEATURE: features},
             attrs,
@@ -114,8 +111,9 @@ def _survey(mz: np.ndarray, settings: Settings, reference: Reference, block: Blo
     return survey.as_sums(sparse=bool(settings.zero_baseline))
 
 
-def _images(model: ImageModel, block: Block) -> dict[str, Any]:
+def _images(model: ImageModel, recalibrated_ppm: float, block: Block) -> dict[str, Any]:
     amounts, drift, is_usable = model.fit(block.spectra, block.shifts)
+    drift += recalibrated_ppm
     if block.factors is not None:
         amounts *= block.factors[:, np.newaxis]
     shown = drift[~np.isnan(drift)].astype(float)

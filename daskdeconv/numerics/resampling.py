@@ -165,17 +165,3 @@ def resample(matrix: sparse.csr_array, spectra: np.ndarray) -> np.ndarray:
         return (matrix @ spectra.T).T
     lost = (matrix @ missing.T.astype(np.float64)).T
     return (matrix @ np.where(missing, 0, spectra).T).T / np.where(lost > 0.5, np.nan, 1 - lost)
-
-
-def interpolate_cubic(spectrum: np.ndarray, channels: np.ndarray) -> np.ndarray:
-    """Catmull-Rom interpolation at fractional channels, which keeps peak heights better than straight lines do.
-
-    Beside a missing value it takes the nearest channel, so that gaps do not grow.
-    """
-    left = channels.astype(np.intp)
-    along = channels - left
-    padded = np.pad(spectrum.astype(np.float64), (1, 2), "edge")
-    a, b, c, d = (padded[start:][left] for start in range(4))
-    with np.errstate(invalid="ignore"):
-        values = b + along / 2 * (c - a + along * (2 * a - 5 * b + 4 * c - d + along * (3 * (b - c) + d - a)))
-    return np.where(np.isfinite(values), values, np.where(along < 0.5, b, c))

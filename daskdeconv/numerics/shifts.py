@@ -16,6 +16,11 @@ class Shifts:
     def __getitem__(self, pixels: np.ndarray | slice) -> Self:
         return type(self)(self.knots, self.offsets[pixels])
 
+    def __add__(self, other: Self) -> Self:
+        knots = np.union1d(self.knots, other.knots)
+        pixels = np.arange(len(self.offsets))[:, np.newaxis]
+        return type(self)(knots, self.at(pixels, knots) + other.at(pixels, knots))
+
     def at(self, pixel: np.ndarray, mz: np.ndarray) -> np.ndarray:
         """The shift of each `pixel` at an `mz`. The two are broadcast against each other."""
         place = np.interp(mz, self.knots, np.arange(len(self.knots)))

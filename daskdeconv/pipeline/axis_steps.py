@@ -1,5 +1,6 @@
-"""Steps that change the m/z axis, or move the spectra along it."""
+"""Steps that change the m/z axis."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Never, Self
 
@@ -7,24 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
-from daskdeconv.cube.chain import Change
+from daskdeconv.cube.block import Block
+from daskdeconv.cube.chain import Chain
 from daskdeconv.cube.ions import checked_positions
 from daskdeconv.cube.mapping import Learned
-from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.errors import InputError
-from daskdeconv.model.preprocessing.alignment import Aligner, find_references, seen_at
-from daskdeconv.model.shapes import fwhm_at, render_peaks
 from daskdeconv.numerics.axis import checked_axis
-from daskdeconv.numerics.point_lists import PointLists
+from daskdeconv.numerics.point_lists import PointLists, as_point_lists
 from daskdeconv.numerics.resampling import resample, resampling_matrix
 from daskdeconv.pipeline.step import Step
-from daskdeconv.settings import Knots, Positive, Settings
+from daskdeconv.settings import Positive
 
 _MOST_CHANNELS = 10_000_000
 
 
-def _take(channels: slice, spectra: np.ndarray) -> np.ndarray:
-    return spectra[:, channels]
+def _take_channels(first: int, stop: int, block: Block) -> Block:
+    if isinstance(block.spectra, PointLists):
+        return replace(block, spectra=block.spectra.between(first, stop))
+    return replace(block, spectra=np.ascontiguousarray(block.spectra[:, first:stop]))
+
+
+def _take_centroids(chain: Chain, low: float, high: float, block: Block) -> Block:
+    mz = as_point_lists(chain.moved(block.spectra, block.shifts)).position
+    return replace(block, spectra=as_point_lists(block.spectra).only((mz >= low) & (mz <= high)))
 
 
 class Crop(Step):
@@ -57,14 +63,25 @@ class Crop(Step):
             raise InputError(f"Crop needs low below high, not {self.low:g} and {self.high:g}. Swap or correct them.")
         return self
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        first = 0 if self.low is None else int(np.searchsorted(mz, self.low, "left"))
-        stop = len(mz) if self.high is None else int(np.searchsorted(mz, self.high, "right"))
-        if stop - first < 2:
-            raise InputError(f"{self} leaves under two channels of m/z {mz[0]:g} to {mz[-1]:g}. Choose another range.")
-        return Change(
-            partial(_take, slice(first, stop)), mz[first:stop], partial(PointLists.between, first=first, stop=stop)
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        low = -np.inf if self.low is None else self.low
+        high = np.inf if self.high is None else self.high
+        mz = (
+            np.unique(chain.mz.clip(low, high))
+            if chain.is_centroided
+            else chain.mz[(chain.mz >= low) & (chain.mz <= high)]
         )
+        if len(mz) < 2:
+            left = "nothing" if chain.is_centroided else "under two channels"
+            raise InputError(f"{self} leaves {left} of m/z {chain.mz[0]:g} to {chain.mz[-1]:g}. Choose another range.")
+        if chain.is_centroided:
+            return chain.then(partial(_take_centroids, chain, low, high), mz=mz, counts_mz=mz)
+        first = max(int(np.searchsorted(chain.counts_mz, mz[0])) - chain.shift_channels, 0)
+        stop = int(np.searchsorted(chain.counts_mz, mz[-1], "right")) + chain.shift_channels
+        counts_mz = chain.counts_mz[first:stop]
+        link = partial(_take_channels, first, first + len(counts_mz))
+        limits = (max(low, chain.limits[0]), min(high, chain.limits[1])) if chain.shift_channels else chain.limits
+        return chain.then(link, mz=mz, counts_mz=counts_mz, limits=limits)
 
 
 class Resample(Step):
@@ -89,6 +106,7 @@ class Resample(Step):
     """
 
     _keyword = "resample"
+    _takes_centroids = False
     mz: tuple[float, ...] | None = Field(
         default=None, min_length=2, description="The new axis, of two or more m/z values."
     )
@@ -108,7 +126,8 @@ class Resample(Step):
             checked_axis(self.mz)
         return self
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        mz = chain.mz
         if self.mz is not None:
             new_mz = checked_positions(np.sort(self.mz), mz)
         elif self.spacing is not None:
@@ -117,7 +136,7 @@ class Resample(Step):
             new_mz = np.exp(self._multiples(np.log1p(self.ppm * 1e-6), np.log(mz[0]), np.log(mz[-1])))
         else:
             raise InputError(f"An axis that starts at m/z {mz[0]:g} has no spacing in ppm. Crop it first.")
-        return Change(partial(resample, resampling_matrix(mz, new_mz)), new_mz)
+        return chain.then_changing(partial(resample, resampling_matrix(mz, new_mz)), new_mz)
 
     def _multiples(self, step: float, low: float, high: float) -> np.ndarray:
         """Counted from zero and not from `low`, so that slides with different ranges share their channels."""
@@ -125,68 +144,3 @@ class Resample(Step):
         if not 2 <= (count := last - first + 1) <= _MOST_CHANNELS:
             raise InputError(f"{self} gives {count:,.0f} channels. Choose one that gives 2 to {_MOST_CHANNELS:,}.")
         return np.arange(first, last + 1) * step
-
-
-class Align(Step):
-    """Remove each pixel's mass drift, against the image's own strong peaks or against given masses.
-
-    The drift may be a gain, a delay in flight time, an offset in m/z, or their sum. A pixel that shows too little of
-    the reference peaks is left as it is.
-
-    Parameters
-    ----------
-    mz
-        The true m/z of isolated peaks, to recalibrate to. By default, strong peaks are held at their mean positions.
-    max_shift
-        The largest drift that is looked for, in peak widths.
-    fwhm
-        The peak width, as in `Settings`. Estimated by default.
-
-    Examples
-    --------
-    >>> import xarray as xr
-    >>> from daskdeconv import Pipeline, steps
-    >>> mz = np.linspace(490, 510, 401)
-    >>> drifted = 100 * np.exp2(-4 * ((mz - [[499.7], [500.4]]) / 0.5) ** 2)
-    >>> cube = xr.DataArray(drifted + np.random.default_rng(0).normal(5, 0.1, (2, 401)), {"mz": mz}, ("x", "mz"))
-    >>> Pipeline(steps.Align(mz=[500], fwhm=0.5))(cube).idxmax("mz").values
-    array([500., 500.])
-    """
-
-    _keyword = "align"
-    mz: tuple[float, ...] | None = Field(
-        default=None, min_length=1, description="A list of the m/z of reference peaks."
-    )
-    max_shift: float = Field(
-        default=3.0, gt=0, le=20, description="The largest drift in peak widths, above 0 and up to 20."
-    )
-    fwhm: Positive | tuple[Positive, Positive] | Knots | None = Field(
-        default=None, description=Settings.model_fields["fwhm"].description
-    )
-
-    def __init__(
-        self, mz: ArrayLike | None = None, *, max_shift: float = 3.0, fwhm: ArrayLike | None = None, **unknown: Never
-    ) -> None:
-        super().__init__(mz=mz, max_shift=max_shift, fwhm=fwhm, **unknown)
-
-    def _learn(self, spectra: PreparedSpectra) -> Learned:
-        mz, settings = spectra.mz, spectra.estimate(Settings(fwhm=self.fwhm))
-        width = partial(fwhm_at, settings)
-        if self.mz is None:
-            references = find_references(spectra.sample(), mz, width, self.max_shift)
-        else:
-            apexes = np.sort(checked_positions(self.mz, mz))
-            references = seen_at(render_peaks(settings, mz, apexes, np.ones(len(apexes))), mz, width, apexes)
-        if not len(references):
-            raise InputError("The spectra have no strong peak to align on. Check fwhm, or leave this step out.")
-        if np.isnan(Aligner(mz, width, references, self.max_shift).measure(spectra.sample())).all():
-            raise InputError(
-                f"No sampled pixel clearly shows the reference peaks within {self.max_shift:g} peak widths. "
-                "Check mz and max_shift, or leave this step out."
-            )
-        return {"settings": settings.model_dump(mode="json"), "references": references.tolist()}
-
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        width = partial(fwhm_at, Settings(**learned["settings"]))
-        aligner = Aligner(mz, width, np.array(learned["references"]), self.max_shift)
-        return Change(aligner, mz, aligner.on_points)

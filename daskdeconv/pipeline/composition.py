@@ -1,7 +1,9 @@
 """Which steps go together, and how they learn in turn."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import xarray as xr
 
@@ -12,6 +14,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply
 from daskdeconv.pipeline.step import Step
+from daskdeconv.settings import Settings
 
 _ENDINGS = (Fitting, Deisotope)
 
@@ -59,18 +62,40 @@ def select_pixels(steps: Sequence[Step], source: xr.DataArray) -> xr.DataArray:
     return source
 
 
-def learn_in_turn(steps: Sequence[Step], spectra: PreparedSpectra) -> list[Learned]:
-    """What each step learns from the spectra as the earlier ones leave them."""
+def learn_in_turn(steps: Sequence[Step], spectra: PreparedSpectra, *, is_stored: bool) -> list[Learned]:
+    """What each step learns from the spectra as the earlier ones leave them.
+
+    A run counts the pixels that a step fails on. A lazy result has no such end, so the sample must warn of them.
+    """
     states = []
     for step in steps:
         with blaming(step, steps):
             states.append(step._learn(spectra))
-            spectra = spectra.then(step._change(spectra.mz, states[-1]))
+            spectra = prepared([step], spectra, states[-1:])
+    if not is_stored and any(states) and spectra.chain.reporters:
+        for warning in spectra.chain.findings(spectra.drawn().sums).warnings:
+            warnings.warn(f"In a sample of the pixels, {warning}", stacklevel=5)
     return states
 
 
 def prepared(steps: Sequence[Step], spectra: PreparedSpectra, states: Sequence[Learned]) -> PreparedSpectra:
     """The spectra as the steps leave them, once those have learned."""
     for step, learned in zip(steps, states, strict=True):
-        spectra = spectra.then(step._change(spectra.mz, learned))
+        spectra = replace(spectra, chain=step._added_to(spectra.chain, learned))
     return spectra
+
+
+def centroid_notice(steps: Sequence[Step]) -> str:
+    """What a run says of centroided spectra, unless a step refuses them."""
+    for step in steps:
+        if not step._takes_centroids:
+            raise InputError(
+                f"The step {step._keyword} needs profile spectra, and these are centroided. Leave it out, or export "
+                "the data from the instrument's software as profile spectra."
+            )
+    message = "The spectra are centroided, so their peaks are taken as given and nothing is deconvolved."
+    defaults = dict(Settings())
+    settings = [dict(step.settings) for step in steps if isinstance(step, Fitting)]
+    if given := [name for name in defaults if any(own[name] != defaults[name] for own in settings)]:
+        message += f" These settings have no effect: {', '.join(given)}."
+    return message

@@ -9,7 +9,8 @@ from typing import Any
 import tomli_w
 
 from daskdeconv.errors import InputError, suggest
-from daskdeconv.pipeline.axis_steps import Align, Crop, Resample
+from daskdeconv.pipeline.aligning import Align
+from daskdeconv.pipeline.axis_steps import Crop, Resample
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting, IonImages
 from daskdeconv.pipeline.intensity_steps import Apply, Normalize, Smooth, Transform
 from daskdeconv.pipeline.masking import Mask

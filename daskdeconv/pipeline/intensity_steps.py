@@ -2,24 +2,27 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Never, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from daskdeconv.cube.chain import Change
+from daskdeconv.cube.block import Block
+from daskdeconv.cube.chain import Chain
 from daskdeconv.cube.ions import checked_positions
-from daskdeconv.cube.mapping import Learned
+from daskdeconv.cube.mapping import Findings, Learned
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.cube.smoothing import Smoothing
 from daskdeconv.errors import InputError
+from daskdeconv.model.preprocessing import sizes
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
 from daskdeconv.model.preprocessing.whittaker_selection import Criterion, cross_validate
-from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.numerics.point_lists import PointLists
+from daskdeconv.numerics.point_lists import PointLists, Rows, as_dense
+from daskdeconv.numerics.sums import Sums
 from daskdeconv.pipeline.step import Step
-from daskdeconv.settings import Positive, Settings
+from daskdeconv.settings import Positive
 
 
 class Smooth(Step, Smoothing):
@@ -48,6 +51,7 @@ class Smooth(Step, Smoothing):
     """
 
     _keyword = "smooth"
+    _takes_centroids = False
 
     def __init__(
         self,
@@ -63,12 +67,13 @@ class Smooth(Step, Smoothing):
 
     def _learn(self, spectra: PreparedSpectra) -> Learned:
         if self.lam is not None:
-            return {"lam": self.lam}
+            return {}
+        sample = as_dense(spectra.chain.changed(spectra.sample(dense=True)))
         penalty = Penalty(self.order, self.tension)
-        return {"lam": cross_validate(spectra.sample(), penalty, stride=self.stride, criterion=self.criterion).lam}
+        return {"lam": cross_validate(sample, penalty, stride=self.stride, criterion=self.criterion).lam}
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        return Change(partial(self._smooth, learned["lam"]), mz)
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        return chain.then_changing(partial(self._smooth, learned["lam"] if self.lam is None else self.lam), chain.mz)
 
     def _smooth(self, lam: float, spectra: np.ndarray) -> np.ndarray:
         smooth = smooth_rows(spectra, lam, Penalty(self.order, self.tension))
@@ -98,77 +103,41 @@ class Transform(Step):
     def __init__(self, method: Literal["sqrt", "log"] = "sqrt", **unknown: Never) -> None:
         super().__init__(method=method, **unknown)
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        return Change(self._transform, mz, self._transform_points)
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        return chain.then_changing(self._transform, chain.mz, takes_points=True)
 
-    def _transform_points(self, points: PointLists) -> PointLists:
-        return points.with_values(self._transform(points.value))
-
-    def _transform(self, spectra: np.ndarray) -> np.ndarray:
+    def _transform(self, spectra: Any) -> Any:
+        if isinstance(spectra, PointLists):
+            return spectra.with_values(self._transform(spectra.value))
         function = {"sqrt": np.sqrt, "log": np.log1p}[self.method]
         return np.copysign(function(np.abs(spectra)), spectra)
 
 
-def total_ion_count(spectra: np.ndarray) -> np.ndarray:
-    """The sum of each measured spectrum, with its mean in place of missing channels."""
-    with np.errstate(invalid="ignore"):
-        return np.nanmean(spectra, axis=1, dtype=np.float64) * spectra.shape[1]
-
-
-def _root_mean_square(spectra: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.nanmean(np.square(spectra, dtype=np.float64), axis=1))
-
-
-def _reference_height(window: np.ndarray, flanks: list[np.ndarray], spectra: np.ndarray) -> np.ndarray:
-    levels = [np.ma.median(np.ma.masked_invalid(spectra[:, side]), axis=1).filled(np.nan) for side in flanks]
-    return np.fmax.reduce(spectra[:, window], axis=1) - np.mean(levels, axis=0)
-
-
-def _divide(measure: Callable[[np.ndarray], np.ndarray], spectra: np.ndarray) -> np.ndarray:
-    usable = spectra.any(axis=1) & ~np.isinf(spectra).any(axis=1)
-    divisors = np.ones(len(spectra))
-    if usable.any():
-        divisors[usable] = measure(spectra[usable])
-    return spectra / np.where(divisors > 0, divisors, np.nan)[:, np.newaxis]
-
-
-def divided_points(measure: Callable[[PointLists], np.ndarray], points: PointLists) -> PointLists:
-    """`_divide`, for lists of points."""
-    usable = (np.diff(points.starts) > 0) & points.is_finite
-    divisors = np.where(usable, measure(points), 1)
-    kept = points.without_rows(~(divisors > 0))
-    return kept.with_values(kept.value / divisors[kept.row])
-
-
-def _total_of_points(points: PointLists) -> np.ndarray:
-    return points.totals(points.value)
-
-
-def _root_mean_square_of_points(points: PointLists) -> np.ndarray:
-    return np.sqrt(points.totals(np.square(points.value, dtype=np.float64)) / points.channels)
-
-
-def _reference_height_of_points(window: np.ndarray, flanks: list[np.ndarray], points: PointLists) -> np.ndarray:
-    channels = np.concatenate([window, *flanks])
-    first = channels.min()
-    nearby = points.between(first, channels.max() + 1).dense()
-    return _reference_height(window - first, [side - first for side in flanks], nearby)
-
-
 Method = Literal["tic", "rms", "median", "reference"]
+_MEASURES = {"tic": sizes.total_ion_count, "rms": sizes.root_mean_square, "median": sizes.median}
+_MOST_DROPPED = 0.9  # of a sample
+
+
+def _with_factors(chain: Chain, measure: Callable[[Rows], np.ndarray], block: Block) -> Block:
+    spectra = chain.changed(block)
+    divisors = np.where(sizes.are_scalable(spectra), measure(spectra), 1)
+    dropped = ~(divisors > 0)
+    factors = (1 if block.factors is None else block.factors) / np.where(dropped, 1, divisors)
+    return replace(block.counting(chain.tally, dropped).without(dropped), factors=factors)
 
 
 class Normalize(Step):
     """Divide each spectrum by a measure of its size, which becomes 1.
 
-    A spectrum of zeros stays as it is. Any other whose measure is not above 0 is dropped, as by a mask.
+    A spectrum of zeros stays as it is. Any other is dropped and counted if its measure is not above 0, or if it has
+    only noise where the reference peak should be.
 
     Parameters
     ----------
     method
         ``"tic"`` for the sum, ``"rms"``, ``"median"``, or ``"reference"`` for the height of one peak.
     mz, tolerance
-        The reference peak is the highest channel within `tolerance` of `mz`, measured from the level on both sides.
+        The reference peak is the highest apex within `tolerance` of `mz`, measured from the level on both sides.
         The tolerance is in m/z, and one peak width by default.
 
     Examples
@@ -200,33 +169,43 @@ class Normalize(Step):
         return self
 
     def _learn(self, spectra: PreparedSpectra) -> Learned:
+        if self.method in ("tic", "rms"):
+            return {}
+        chain = spectra.chain
+        sample = spectra.sample(dense=self.method == "median" and not chain.is_centroided)
         learned: Learned = {}
         if self.mz is not None:
-            apex = checked_positions(self.mz, spectra.mz)
-            learned["tolerance"] = self.tolerance or float(fwhm_at(spectra.estimate(Settings()), apex)[0])
-        if self.method in ("median", "reference"):
-            divide = self._change(spectra.mz, learned).function
-            assert divide is not None
-            dropped = np.isnan(divide(spectra.sample())).all(axis=1)
-            if dropped.mean() > 0.5:
-                raise InputError(f"The {self.method} is not above 0 in most spectra. Choose another, such as tic.")
-        return learned
-
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
+            apex = checked_positions(self.mz, chain.mz)
+            learned["tolerance"] = self.tolerance or float(spectra.widths(apex)[0])
+            learned["least_contrast"] = self._standard(chain, learned).least_contrast(chain.changed(sample))
+        dropped, pixels = _with_factors(chain, self._measure(chain, learned), sample).sums[chain.tally]
+        if dropped <= _MOST_DROPPED * pixels:
+            return learned | {"sampled": int(pixels)}
         if self.mz is None:
-            measures = {"tic": total_ion_count, "rms": _root_mean_square, "median": partial(np.nanmedian, axis=1)}
-            # The median of spectra that are mostly zeros is 0, so it needs no form for points.
-            of_points = {"tic": _total_of_points, "rms": _root_mean_square_of_points}.get(self.method)
-            on_points = partial(divided_points, of_points) if of_points else None
-            return Change(partial(_divide, measures[self.method]), mz, on_points)  # type: ignore[arg-type]
-        away = (mz - self.mz) / learned["tolerance"]
-        window = np.flatnonzero(np.abs(away) <= 1)
-        sides = (np.flatnonzero(np.abs(away - centre) <= 1) for centre in (-3, 3))
-        flanks = [side for side in sides if len(side)]
-        if not len(window) or not flanks:
-            raise InputError(f"The tolerance leaves no channel at m/z {self.mz:g}, or none beside it. Give another.")
-        on_points = partial(divided_points, partial(_reference_height_of_points, window, flanks))
-        return Change(partial(_divide, partial(_reference_height, window, flanks)), mz, on_points)
+            raise InputError("The median is not above 0 in most spectra. Choose another, such as tic.")
+        raise InputError("Most spectra have no peak at the reference. Check mz, or give a larger tolerance.")
+
+    def _standard(self, chain: Chain, learned: Learned) -> sizes.Standard:
+        assert self.mz is not None
+        return sizes.Standard(self.mz, learned["tolerance"], None if chain.is_centroided else chain.mz)
+
+    def _measure(self, chain: Chain, learned: Learned) -> Callable[[Rows], np.ndarray]:
+        if self.mz is None:
+            return _MEASURES[self.method]
+        return partial(self._standard(chain, learned).heights, learned["least_contrast"])
+
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        link = partial(_with_factors, chain, self._measure(chain, learned))
+        # The median of profiles that are mostly zeros is 0, so it needs no form for points.
+        takes_points = chain.takes_points and (chain.is_centroided or self.method != "median")
+        return chain.then(link, partial(self._report, chain.tally), takes_points=takes_points)
+
+    def _report(self, tally: str, sums: Sums) -> Findings:
+        dropped, pixels = sums[tally]
+        reason = (
+            f"whose {self.method} is not above 0" if self.mz is None else f"which lack the reference at m/z {self.mz:g}"
+        )
+        return Findings(warnings=(f"Normalize dropped {dropped:,} of {pixels:,} pixels, {reason}.",) if dropped else ())
 
 
 class Apply(Step):
@@ -255,6 +234,7 @@ class Apply(Step):
     """
 
     _keyword = "apply"
+    _takes_centroids = False
     function: Callable[..., Any] = Field(exclude=True, description="It must be a function of intensity and mz.")
     name: str = Field(min_length=1, description="It is a text that tells this step from others.")
     version: int | str = Field(default=1, description="The version is a whole number or a text.")
@@ -286,8 +266,8 @@ class Apply(Step):
             pass  # compiled functions may have no signature
         return self
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change:
-        return Change(partial(self._apply, mz), mz)
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        return chain.then_changing(partial(self._apply, chain.mz), chain.mz)
 
     def _apply(self, mz: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         copies = spectra.astype(np.float64)

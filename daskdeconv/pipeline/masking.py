@@ -1,18 +1,20 @@
 """The step that drops pixels."""
 
 import math
+from functools import partial
 from typing import Any, Never, Self
 
 import numpy as np
 import xarray as xr
 from pydantic import Field, field_validator, model_validator
 
-from daskdeconv.cube.chain import Change
-from daskdeconv.cube.mapping import Learned
+from daskdeconv.cube.block import Block
+from daskdeconv.cube.chain import Chain
+from daskdeconv.cube.mapping import Findings, Learned
 from daskdeconv.cube.points import with_reader_of
 from daskdeconv.errors import InputError, suggest
-from daskdeconv.numerics.point_lists import PointLists
-from daskdeconv.pipeline.intensity_steps import total_ion_count
+from daskdeconv.model.preprocessing.sizes import total_ion_count
+from daskdeconv.numerics.sums import Sums
 from daskdeconv.pipeline.step import Step
 from daskdeconv.settings import Options
 
@@ -147,11 +149,16 @@ class Mask(Step):
         masked = cube.copy(deep=False, data=lazy.variable.where(kept).transpose(*cube.dims).data)
         return with_reader_of(cube, masked, kept)
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change | None:
-        return None if self.min_tic is None else Change(self._drop_weak, mz, self._drop_weak_points)
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        if self.min_tic is None:
+            return chain
+        return chain.then(partial(self._drop_weak, chain), partial(self._report, chain.tally))
 
-    def _drop_weak_points(self, points: PointLists) -> PointLists:
-        return points.without_rows(points.totals(points.value) < self.min_tic)
+    def _drop_weak(self, chain: Chain, block: Block) -> Block:
+        is_weak = total_ion_count(chain.changed(block)) < self.min_tic
+        return block.counting(chain.tally, is_weak).without(is_weak)
 
-    def _drop_weak(self, spectra: np.ndarray) -> np.ndarray:
-        return np.where(total_ion_count(spectra)[:, np.newaxis] < self.min_tic, np.nan, spectra)
+    def _report(self, tally: str, sums: Sums) -> Findings:
+        dropped, pixels = sums[tally]
+        message = f"Mask dropped {dropped:,} of {pixels:,} pixels, whose sum is below {self.min_tic:g}."
+        return Findings(warnings=(f"{message} Give a lower min_tic.",)) if dropped == pixels else Findings((message,))

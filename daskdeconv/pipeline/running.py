@@ -17,8 +17,7 @@ from daskdeconv.io.store.objects import Objects
 from daskdeconv.io.store.reading import open_group, open_result
 from daskdeconv.io.store.record import SUMS, read_record
 from daskdeconv.model.misfit import misfit_warning
-from daskdeconv.pipeline.centroid_steps import centroid_notice, for_centroids
-from daskdeconv.pipeline.composition import select_pixels
+from daskdeconv.pipeline.composition import centroid_notice, select_pixels
 from daskdeconv.pipeline.file import as_tables, from_tables, provenance
 from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
 from daskdeconv.pipeline.opening import Source, source_cube
@@ -65,7 +64,6 @@ def job_of(steps: Sequence[Step], source: xr.DataArray, origin: Location | None,
     spectra = PreparedSpectra.of(selected, as_peak_lists=as_peak_lists)
     attrs: dict[str, Any] = provenance(steps)
     if as_peak_lists:
-        steps = for_centroids(steps)
         attrs["assumptions"] = [*selected.attrs.get("assumptions", ()), centroid_notice(steps)]
     has_baseline = all(step.cubes for step in steps if isinstance(step, Deconvolve))
     omit = ("baseline",) if has_baseline and not baseline else ()

@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskdeconv.cube.centroids import Centroids
 from daskdeconv.cube.compounds import amounts_map, learn_envelopes, sample_heights, settings_in
+from daskdeconv.cube.correcting import with_corrected_peaks
 from daskdeconv.cube.ions import FEATURE, HEIGHT, images_in, with_group_coords
 from daskdeconv.cube.mapping import Learned, map_pixels
 from daskdeconv.cube.outputs import TIC
@@ -31,13 +32,14 @@ class SpectraStage(Stage):
     name = "spectra"
     spectra: PreparedSpectra
     steps: Sequence[Step]
+    is_stored: bool = True
 
     @property
     def recipe(self) -> list[dict[str, Any]]:
         return as_tables(self.steps)
 
     def learn(self, earlier: Outcome) -> Learned:
-        return {"steps": learn_in_turn(self.steps, self.spectra)}
+        return {"steps": learn_in_turn(self.steps, self.spectra, is_stored=self.is_stored)}
 
     def work(self, learned: Learned, earlier: Outcome) -> Work:
         return Work(self.spectra.cube, prepared(self.steps, self.spectra, learned["steps"]).chain.pixel_map())
@@ -52,6 +54,7 @@ class PeakStage(Stage):
     steps: Sequence[Step]  # before the fit
     fit: Fitting
     surveyed: bool = True  # so that ions can follow
+    is_stored: bool = True
 
     @property
     def recipe(self) -> list[dict[str, Any]]:
@@ -60,10 +63,10 @@ class PeakStage(Stage):
 
     def model(self, learned: Learned) -> Model:
         spectra = prepared(self.steps, self.spectra, learned["steps"])
-        return Profiles(spectra) if spectra.chain.centroid_axis is None else Centroids(spectra)
+        return Centroids(spectra) if spectra.chain.is_centroided else Profiles(spectra)
 
     def learn(self, earlier: Outcome) -> Learned:
-        learned = {"steps": learn_in_turn(self.steps, self.spectra)}
+        learned = {"steps": learn_in_turn(self.steps, self.spectra, is_stored=self.is_stored)}
         model = self.model(learned)
         with blaming(self.fit, self.steps):
             learned |= model.learn(self.fit.settings)
@@ -75,7 +78,7 @@ class PeakStage(Stage):
             fit = model.peaks_map(learned, cubes=self.fit.cubes)
         else:
             fit = replace(model.peaks_map(learned, cubes=False), outputs=TIC, axes={})
-        return Work(self.spectra.cube, model.spectra.chain.before(fit))
+        return Work(self.spectra.cube, with_corrected_peaks(model.spectra.chain.for_fit(self.fit.settings), fit))
 
 
 @dataclass(frozen=True)
@@ -95,14 +98,18 @@ class IonStage(Stage):
         return self.peaks.model(of_peaks).find_ions(of_peaks, earlier.sums(), follow_drift=self.step.follow_drift)
 
     def work(self, learned: Learned, earlier: Outcome) -> Work:
-        return self.work_on(None if self.step.mz is None else np.array(self.step.mz), learned, earlier)
+        if self.step.mz is not None:
+            return self.work_on(np.array(self.step.mz), learned, earlier)
+        low, high = self.peaks.model(earlier.learned[self.peaks.name]).spectra.chain.limits
+        inside = learned["mz"][(learned["mz"] >= low) & (learned["mz"] <= high)]
+        return self.work_on(inside if 0 < len(inside) < len(learned["mz"]) else None, learned, earlier)
 
     def work_on(self, listed: np.ndarray | None, learned: Learned, earlier: Outcome) -> Work:
         of_peaks = earlier.learned[self.peaks.name]
         model = self.peaks.model(of_peaks)
         with blaming(self.step, self.peaks.steps):
             fit = model.ions_map(of_peaks, learned, listed, follow_drift=self.step.follow_drift)
-        return Work(model.spectra.cube, model.spectra.chain.before(fit))
+        return Work(model.spectra.cube, model.spectra.chain.for_fit(self.peaks.fit.settings).before(fit))
 
 
 @dataclass(frozen=True)
@@ -141,11 +148,11 @@ def stages_of(steps: Sequence[Step], spectra: PreparedSpectra, *, is_stored: boo
     """Of checked steps. Ions may be added to a store later, so its peaks always add up what those need."""
     first_fit = next((at for at, step in enumerate(steps) if isinstance(step, Fitting)), None)
     if first_fit is None:
-        return [SpectraStage(spectra, steps)]
+        return [SpectraStage(spectra, steps, is_stored)]
     ions = [step for step in steps if isinstance(step, IonImages)]
     fit = steps[first_fit]
     assert isinstance(fit, Fitting)
-    peaks = PeakStage(spectra, steps[:first_fit], fit, surveyed=is_stored or bool(ions))
+    peaks = PeakStage(spectra, steps[:first_fit], fit, surveyed=is_stored or bool(ions), is_stored=is_stored)
     compounds = [CompoundStage(step) for step in steps if isinstance(step, Deisotope)]
     return [peaks, *(IonStage(peaks, step) for step in ions), *compounds]
 

@@ -2,10 +2,9 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import xarray as xr
 
-from daskdeconv.cube.chain import Change
+from daskdeconv.cube.chain import Chain
 from daskdeconv.cube.mapping import Learned
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.settings import Options
@@ -15,6 +14,7 @@ class Step(Options):
     """One immutable step of a `Pipeline`. It may learn from the data first, and then treats each pixel on its own."""
 
     _keyword: ClassVar[str]  # its name in a pipeline file
+    _takes_centroids: ClassVar[bool] = True
 
     if TYPE_CHECKING:  # or type checkers make one up from the fields, of which this class has none
 
@@ -27,9 +27,9 @@ class Step(Options):
     def _learn(self, spectra: PreparedSpectra) -> Learned:
         return {}
 
-    def _change(self, mz: np.ndarray, learned: Learned) -> Change | None:
-        """What this step does to spectra on the axis `mz`."""
-        return None
+    def _added_to(self, chain: Chain, learned: Learned) -> Chain:
+        """The chain of the earlier steps, with what this one does to a block."""
+        return chain
 
     def _options(self) -> dict[str, Any]:
         """The keywords that make this step again, as JSON and TOML can hold them."""

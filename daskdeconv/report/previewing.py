@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from daskdeconv.cube.correcting import with_corrected_peaks
 from daskdeconv.cube.deconvolution import check_profile, deconvolution_map
 from daskdeconv.cube.mapping import map_pixels
 from daskdeconv.cube.preparing import PreparedSpectra
@@ -136,7 +137,7 @@ def _before_the_fit(steps: Sequence[Step], source: xr.DataArray) -> tuple[Prepar
     spectra = PreparedSpectra.of(select_pixels(before, source))
     check_profile(source)
     settings = next((step.settings for step in steps if isinstance(step, Fitting)), Settings())
-    return prepared(before, spectra, learn_in_turn(before, spectra)), settings
+    return prepared(before, spectra, learn_in_turn(before, spectra, is_stored=False)), settings
 
 
 def _draw(
@@ -181,6 +182,6 @@ def _fit_pixel(spectra: PreparedSpectra, pixel: Pixel, settings: Settings) -> tu
     changed = replace(spectra, cube=spectrum).changed().compute(scheduler="synchronous")
     if changed.isnull().all():
         raise InputError(f"The pixel {name} was not measured, or a step dropped it. Choose another.")
-    fit = spectra.chain.before(deconvolution_map(spectra.mz, settings))
+    fit = with_corrected_peaks(spectra.chain.for_fit(settings), deconvolution_map(spectra.mz, settings))
     fitted = map_pixels(spectrum, fit).compute(scheduler="synchronous")
     return describe_fit(name, fitted, settings, changed.values), fitted["misfit"].item()

@@ -32,7 +32,7 @@ class OwnIonStage(Stage):
     def learn(self, earlier: Outcome) -> Learned:
         spectra = self.ions.peaks.model(earlier.learned["peaks"]).spectra
         pixels = int(np.prod(spectra.cube.shape[:-1]))
-        is_centroided = spectra.chain.centroid_axis is not None
+        is_centroided = spectra.chain.is_centroided
         return {"ions": self.ions.learn(earlier), "section": [pixels, *spectra.mz[[0, -1]], is_centroided]}
 
     def work(self, learned: Learned, earlier: Outcome) -> None:

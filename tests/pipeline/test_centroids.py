@@ -15,7 +15,6 @@ from daskdeconv.cli import main
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.cube.stages import Outcome
 from daskdeconv.io.axis import common
-from daskdeconv.pipeline.centroid_steps import for_centroids
 from daskdeconv.pipeline.stages import stages_of
 from daskdeconv.runtime.local import local_client
 from tests.io.specimens import write_imzml
@@ -57,7 +56,7 @@ def run(source, folder, *before, ions=None):
 def applied(source, *before):
     """The m/z and the heights that the steps leave, without a store."""
     cube = daskdeconv.open_cube(source)
-    recipe = for_centroids([*before, steps.Deconvolve()])
+    recipe = [*before, steps.Deconvolve()]
     (stage,) = stages_of(recipe, PreparedSpectra.of(cube, as_peak_lists=True), is_stored=False)
     outputs = stage.work(stage.learn(Outcome()), Outcome()).pixel_map(cube.values.reshape(60, -1))
     return outputs["table_mz"].values.reshape(HEIGHTS.shape), outputs["table_height"].values.reshape(HEIGHTS.shape)

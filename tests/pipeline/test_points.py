@@ -1,19 +1,17 @@
 """The path that reads spectra as points must give what the dense one gives."""
 
-import logging
-
 import numpy as np
 import pytest
 import xarray as xr
 
 import daskdeconv
 from daskdeconv import Pipeline, peak_table, steps
-from daskdeconv.cube.chain import Chain
+from daskdeconv.cube import reading
+from daskdeconv.cube.deconvolution import deconvolution_map
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.io.store.reading import describe_result
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.runtime.local import local_client
-from daskdeconv.runtime.target.resuming import through_json
 from daskdeconv.simulation.orbitrap import simulate_orbitrap
 from tests.io.specimens import write_imzml
 
@@ -64,12 +62,13 @@ def test_a_step_does_to_points_what_it_does_to_rows(make, tmp_path):
     spectra = [(mz * drift, y) for (mz, y), drift in zip(image.spectra(len(PIXELS)), drifts, strict=True)]
     cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS)).compute()
     step = make(image.ions[image.heights.argmax()])
-    chain = Chain.on(cube).then(step._change(cube["mz"].values, through_json(step._learn(PreparedSpectra.of(cube)))))
+    source = PreparedSpectra.of(cube)
+    chain = step._added_to(source.chain, step._learn(source))
     rows = cube.values.reshape(24, -1)
     rows[7] = 0
-    expected = chain(rows)
+    expected = chain.changed(chain.block(rows))
     assert not np.array_equal(expected, rows, equal_nan=True)
-    np.testing.assert_allclose(chain(PointLists.of_dense(rows)).dense(), expected, rtol=1e-5)
+    np.testing.assert_allclose(chain.changed(chain.block(PointLists.of_dense(rows))).dense(), expected, rtol=1e-5)
 
 
 @pytest.mark.usefixtures("client")
@@ -80,14 +79,16 @@ def test_a_step_does_to_points_what_it_does_to_rows(make, tmp_path):
         (lambda: counts(2), [steps.Mask(region={"x": (1, 5)}), steps.Crop(405, 435), steps.Normalize(), steps.Align()]),
     ],
 )
-def test_the_sparse_path_gives_the_store_of_the_dense_one(spectra, before, tmp_path, caplog):
+def test_the_sparse_path_gives_the_store_of_the_dense_one(spectra, before, tmp_path, monkeypatch):
     source = write_imzml(tmp_path, spectra(), pixels=PIXELS)
     pipeline = Pipeline(*before, steps.Deconvolve(), steps.IonImages(), steps.Deisotope("lipid"))
-    with caplog.at_level(logging.INFO, "daskdeconv"):
+    rows = reading.ChunkParts
+    dense = pipeline.run(daskdeconv.open_cube(source).compute(), tmp_path / "dense.zarr", progress=False)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            reading, "ChunkParts", lambda data: pytest.fail("read as rows") if data.shape[-1] > 999 else rows(data)
+        )
         sparse = pipeline.run(source, tmp_path / "sparse.zarr", progress=False)
-        dense = pipeline.run(daskdeconv.open_cube(source).compute(), tmp_path / "dense.zarr", progress=False)
-    paths = [message for message in caplog.messages if message.startswith("Reading the spectra as")]
-    assert paths == ["Reading the spectra as lists of points", "Reading the spectra as whole rows"]
     assert sparse.attrs["settings"] == dense.attrs["settings"]
     assert float(abs(sparse["baseline"]).max()) == 0
     assert int(sparse["n_peaks"].sum()) > 150
@@ -102,7 +103,7 @@ def test_the_fit_of_points_is_the_fit_of_rows(seed, tmp_path):
     cube = daskdeconv.open_cube(write_imzml(tmp_path, with_faults(spectra), pixels=PIXELS))
     settings = daskdeconv.estimate(cube)
     assert settings.zero_baseline
-    fit = steps.Deconvolve()._fit(cube["mz"].values, {"settings": settings.model_dump()}).function
+    fit = deconvolution_map(cube["mz"].values, settings)
     rows = cube.values.reshape(24, -1)
     sparse, dense = fit(PointLists.of_dense(rows)), fit(rows)
     np.testing.assert_array_equal(sparse["status"], dense["status"])

@@ -24,8 +24,3 @@ def peak_filter(mz: np.ndarray, centres: np.ndarray, fwhm: np.ndarray, degree: i
     values = taper * curves[-1]
     values /= np.maximum(np.sqrt(total(values**2)), 1e-6)
     return sparse.csr_array((values, (rows, channels)), (len(centres), len(mz)))
-
-
-def vertex(before: np.ndarray, top: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Where the parabola through three values peaks, in steps from the middle one."""
-    return np.clip((after - before) / np.maximum(2 * (2 * top - before - after), 1e-300), -0.5, 0.5)
