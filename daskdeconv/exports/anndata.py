@@ -1,5 +1,6 @@
 """Ion images as AnnData: an observation for each fitted pixel, and a variable for each feature."""
 
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from numbers import Real
 from pathlib import Path
@@ -12,10 +13,11 @@ import xarray as xr
 from daskdeconv.cube.ions import FEATURE
 from daskdeconv.exports.contents import Features, Part, shared_attrs
 from daskdeconv.exports.labels import SECTION, Labels, at_pixels
-from daskdeconv.exports.rows import fitted_blocks, labels_of, mean_rows
+from daskdeconv.exports.rows import PIXELS, fitted_blocks, labels_of, mean_rows
 from daskdeconv.io.export.h5ad import Observations, write_h5ad
 from daskdeconv.results.pixels import image_dims
 from daskdeconv.results.studies import REGION
+from daskdeconv.results.wording import counted
 
 _KEPT_ATTRS = (
     "name",
@@ -33,7 +35,28 @@ _KEPT_ATTRS = (
 def write_anndata(path: Path, parts: Sequence[Part], features: Features, *, means: bool) -> None:
     attrs = shared_attrs(parts, _KEPT_ATTRS)
     uns: dict[str, Any] = {name: value for name, value in attrs.items() if isinstance(value, str | Real)}
-    write_h5ad(path, _means(parts, features) if means else _pixels(parts, features), features.table, uns)
+    is_everywhere = np.ones(len(features.table), bool)
+
+    def watched() -> Iterator[Observations]:
+        for rows in _means(parts, features) if means else _pixels(parts, features):
+            is_measured = rows.obs[PIXELS].to_numpy() > 0 if means else slice(None)
+            np.logical_and(is_everywhere, np.isfinite(rows.x[is_measured]).all(axis=0), out=is_everywhere)
+            yield rows
+
+    def var() -> pd.DataFrame:
+        return _with_coverage(features.table, is_everywhere) if parts[0].section.name else features.table
+
+    write_h5ad(path, watched(), var, uns)
+
+
+def _with_coverage(var: pd.DataFrame, is_everywhere: np.ndarray) -> pd.DataFrame:
+    if lacking := np.count_nonzero(~is_everywhere):
+        warnings.warn(
+            f"Not every section's range covers {counted(lacking, 'feature')}, so there are NaN. "
+            "scanpy takes none, so keep the others with data[:, data.var.in_all_sections].",
+            stacklevel=6,
+        )
+    return var.assign(in_all_sections=is_everywhere)
 
 
 def _pixels(parts: Sequence[Part], features: Features) -> Iterator[Observations]:

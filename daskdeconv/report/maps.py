@@ -27,7 +27,7 @@ STATUS_COLOURS = {
 }
 DIAGNOSTICS = {"n_peaks": "Peaks", "noise": "Noise", "residual_rms": "Residual RMS"}
 ACQUISITION = {TIC: "Total ion current", DRIFT: "Mass drift, ppm"}
-SIGNED_COLOURS = colormaps["coolwarm"]
+SIGNED_COLOURS = colormaps["RdYlBu_r"]
 _LONGEST_BAR = 0.35  # of the image's width
 _TALLEST_MAP = 420  # in points of the screen
 

@@ -1,7 +1,7 @@
 """A result and the groups beside it, whether it is given as a location or as a Dataset."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,7 +35,7 @@ class _Origin(NamedTuple):
     """Where the Dataset from a run is stored."""
 
     location: Location
-    cube_names: list[str | None]
+    peak_arrays: list[str | None]  # their names in dask
 
 
 @dataclass(frozen=True)
@@ -90,8 +90,12 @@ def gather_result(
         found = from_store(locate(result, storage_options))
     else:
         found = _from_dataset(as_stored(result))
-        if needs_groups and has_peaks(result) and found.ions is None:
-            found = _with_groups_of_its_store(found, result, storage_options)
+        if has_peaks(result) and found.ions is None:
+            with suppress(InputError):  # a loaded Dataset outlives its store
+                if "mz" in result.coords and _ORIGIN in result["mz"].encoding:
+                    found = _with_groups_of_its_run(found, result)
+                elif needs_groups and "source" in result.encoding:
+                    found = _with_groups_at(locate(result.encoding["source"], storage_options), found)
     if not has_peaks(found.fits):
         if "peaks" in found.fits or "table_mz" in found.fits:
             raise InputError("The result has lost its status. Give all its variables, for any part of its pixels.")
@@ -106,7 +110,7 @@ def gather_result(
 def with_its_groups(stored: xr.Dataset, location: Location) -> xr.Dataset:
     """Let the root of a store, and any part of its pixels, lead a report or an export to the groups beside it."""
     if has_peaks(stored):
-        stored["mz"].encoding[_ORIGIN] = _Origin(location, _cube_names(stored))
+        stored["mz"].encoding[_ORIGIN] = _Origin(location, _peak_arrays(stored))
     return stored
 
 
@@ -172,28 +176,29 @@ def _with_masked_pixels_unmeasured(fits: xr.Dataset) -> xr.Dataset:
     return fits.assign(mended)
 
 
-def _cube_names(fits: xr.Dataset) -> list[str | None]:
+def _peak_arrays(fits: xr.Dataset) -> list[str | None]:
     """dask gives an array a new name whenever it is changed. A loaded one has none."""
-    return [getattr(fits[name].data, "name", None) for name in PEAK_CUBES if name in fits]
+    return [getattr(fits[name].data, "name", None) for name in (*PEAK_CUBES, *TABLE) if name in fits]
 
 
-def _with_groups_of_its_store(given: Result, result: xr.Dataset, storage_options: Mapping[str, Any] | None) -> Result:
-    origin = result["mz"].encoding.get(_ORIGIN) if "mz" in result.coords else None
-    with suppress(InputError):  # a loaded Dataset outlives its store
-        if origin:
-            whole = from_store(origin.location)
-            if _is_masked(result) or not _is_same(given.fits, whole.fits):
-                return _with_part_of(whole, given)
-            fits = given.fits.transpose(*whole.fits["status"].dims, ...)
-            is_unchanged = _cube_names(result) == origin.cube_names
-            return replace(whole, fits=_with_drift(_with_table(fits, whole.fits) if is_unchanged else fits, whole.fits))
-        if source := result.encoding.get("source"):  # as the first release allowed
-            whole = from_store(locate(source, storage_options))
-            if _is_same(given.fits, whole.fits):
-                message = "A Dataset that xarray opened will no longer bring its store's groups. Give the store's path."
-                warnings.warn(message, DeprecationWarning, stacklevel=4)
-                return replace(whole, fits=given.fits.transpose(*whole.fits["status"].dims, ...))
-    return given
+def _with_groups_of_its_run(given: Result, result: xr.Dataset) -> Result:
+    origin = result["mz"].encoding[_ORIGIN]
+    whole = from_store(origin.location)
+    if _is_masked(result) or not _is_same(given.fits, whole.fits):
+        return _with_part_of(whole, given)
+    fits = _with_drift(given.fits.transpose(*whole.fits["status"].dims, ...), whole.fits)
+    is_unchanged = _peak_arrays(result) == origin.peak_arrays
+    return replace(whole, fits=_with_table(fits, whole.fits) if is_unchanged else fits)
+
+
+def _with_groups_at(store: Location, given: Result) -> Result:
+    """For a Dataset that xarray opened, as the first release allowed."""
+    whole = from_store(store)
+    if not _is_same(given.fits, whole.fits):
+        return given
+    message = "A Dataset that xarray opened will no longer bring its store's groups. Give the store's path."
+    warnings.warn(message, DeprecationWarning, stacklevel=5)
+    return replace(whole, fits=given.fits.transpose(*whole.fits["status"].dims, ...))
 
 
 def _is_same(one: xr.Dataset, other: xr.Dataset) -> bool:
@@ -207,20 +212,25 @@ def _with_drift(fits: xr.Dataset, stored: xr.Dataset) -> xr.Dataset:
 
 def _with_part_of(whole: Result, given: Result) -> Result:
     """The store's images at the pixels that were selected, or left by `where`. Its summary is of all pixels."""
-    status = given.fits["status"]
-    dims = whole.fits["status"].dims
-    if given.fits.attrs != whole.fits.attrs or not np.array_equal(given.fits["mz"], whole.fits["mz"]):
+    part = _selection_of(given.fits, whole.fits)
+    if part is None:
         return given
-    if not set(status.dims) <= set(dims):
-        return given
-    part = {dim: status[dim].values for dim in dims if dim in status.coords}
-    if any(status.sizes.get(dim) != whole.fits.sizes[dim] for dim in dims if dim not in part):
-        return given
-    if not all(np.isin(labels, whole.fits[dim]).all() for dim, labels in part.items()):
-        return given
-    part = {dim: labels for dim, labels in part.items() if not np.array_equal(labels, whole.fits[dim])}
-    is_kept = status.compute() != Status.NOT_MEASURED
+    is_kept = given.fits["status"] != Status.NOT_MEASURED
     ions, compounds = (
         None if each is None else each.sel(part).where(is_kept) for each in (whole.ions, whole.compounds)
     )
     return Result(_with_drift(given.fits, whole.fits.sel(part)), ions=ions, compounds=compounds)
+
+
+def _selection_of(given: xr.Dataset, stored: xr.Dataset) -> dict[Hashable, np.ndarray] | None:
+    """The labels that select the given pixels. None if they cannot be told, or if more than pixels has changed."""
+    dims = stored["status"].dims
+    if given.attrs != stored.attrs or "mz" not in given.dims or not np.array_equal(given["mz"], stored["mz"]):
+        return None
+    if not set(given["status"].dims) <= set(dims) <= {*given.dims, *given.coords}:
+        return None
+    part = {dim: given[dim].values for dim in dims if not np.array_equal(given[dim], stored[dim])}
+    for dim, labels in part.items():
+        if dim not in stored.indexes or not stored.indexes[dim].is_unique or not np.isin(labels, stored[dim]).all():
+            return None
+    return part

@@ -2,6 +2,7 @@ import json
 import shutil
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +63,10 @@ def test_a_section_whose_range_lacks_the_targets_keeps_its_rows(tree, tmp_path):
     means = pd.read_csv(tmp_path / "a.csv")
     assert means["low"].isna().tolist() == [False] * 4 + [True]
     assert means["pixels"][4] == len(LABELS)
+    with pytest.warns(UserWarning, match="covers 1 feature,"):
+        export(changed, tmp_path / "a.h5ad")
+    with h5py.File(tmp_path / "a.h5ad") as file:
+        assert np.array_equal(file["var/in_all_sections"], tree["spots"]["feature_mz"] > mz)
 
 
 def test_anndata_reads_a_study(scverse, study, tmp_path):

@@ -5,7 +5,9 @@ from pathlib import Path
 import pytest
 
 import daskdeconv
-from daskdeconv.results.gathering import gather_result
+from daskdeconv.io.fs.locations import locate
+from daskdeconv.io.store.reading import open_result
+from daskdeconv.results.gathering import gather_result, with_its_groups
 from tests.report.samples import list_of_spectra
 
 
@@ -23,3 +25,11 @@ def test_the_dataset_of_a_run_carries_its_groups_while_its_store_lasts(stores, s
     result.load()
     shutil.rmtree(store)
     assert gather_result(result, None).ions is None
+
+
+@pytest.mark.parametrize(("store", "name"), [("lean.zarr", "peaks"), ("table.zarr", "table_height")])
+def test_what_a_user_does_to_the_peaks_of_a_run_counts(stores, store, name):
+    result = with_its_groups(open_result(stores / store), locate(stores / store))
+    assert "peaks" not in gather_result(result, None).fits
+    changed = result.assign({name: 2 * result[name]})
+    assert gather_result(changed, None).fits[name].equals(changed[name])

@@ -3,7 +3,7 @@
 anndata itself is not used, since it cannot append rows to a file and would hold pandas below 3.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,8 +25,10 @@ class Observations(NamedTuple):
     spatial: np.ndarray | None
 
 
-def write_h5ad(path: Path, parts: Iterable[Observations], var: pd.DataFrame, uns: Mapping[str, str | float]) -> None:
-    """Write one or more parts with the same columns."""
+def write_h5ad(
+    path: Path, parts: Iterable[Observations], var: Callable[[], pd.DataFrame], uns: Mapping[str, str | float]
+) -> None:
+    """Write one or more parts with the same columns. `var` is called after the last, and may tell of them all."""
     with h5py.File(path, "w") as file:
         _mark(file, "anndata")
         for name in ("obsm", "obsp", "varm", "varp", "layers", "uns"):
@@ -36,12 +38,12 @@ def write_h5ad(path: Path, parts: Iterable[Observations], var: pd.DataFrame, uns
                 _mark(file["uns"].create_dataset(name, data=_text(value)), "string")
             else:
                 _mark(file["uns"].create_dataset(name, data=value), "numeric-scalar")
-        _append_frame(file, "var", var)
         for part in parts:
             _append(file, "X", part.x)
             if part.spatial is not None:
                 _append(file["obsm"], "spatial", part.spatial)
             _append_frame(file, "obs", part.obs)
+        _append_frame(file, "var", var())
 
 
 def _mark(element: h5py.HLObject, encoding: str) -> None:

@@ -35,7 +35,9 @@ def is_exported_csv(head: bytes) -> bool:
 def write_parquet(path: Path, parts: Iterable[pd.DataFrame], metadata: Mapping[str, str]) -> None:
     """Write one or more parts with the same columns."""
     schema, tables = _as_arrow(parts)
-    with pyarrow.parquet.ParquetWriter(path, schema.with_metadata(metadata), compression="zstd") as writer:
+    labels = [field.name for field in schema if not pa.types.is_floating(field.type)]  # only these repeat
+    schema = schema.with_metadata(metadata)
+    with pyarrow.parquet.ParquetWriter(path, schema, compression="zstd", use_dictionary=labels) as writer:
         waiting: list[pa.Table] = []
         size = 0
         for table in tables:
