@@ -9,7 +9,7 @@ from daskdeconv.cube import deconvolution
 from daskdeconv.cube.table import COLUMNS, peak_blocks
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.model.shapes import fwhm_at
-from daskdeconv.pipeline import pipeline
+from daskdeconv.pipeline import running
 from daskdeconv.results.gathering import gather_result
 from daskdeconv.runtime.local import local_client
 from daskdeconv.simulation.spectra import simulate_spectra
@@ -127,7 +127,7 @@ def test_no_peak_is_dropped_for_lack_of_room(cube, settings, monkeypatch):
 
 
 def test_a_run_warns_if_the_model_does_not_fit(cube, settings, results, monkeypatch):
-    monkeypatch.setattr(pipeline, "misfit_warning", lambda misfit: f"{misfit.size} misfits")
+    monkeypatch.setattr(running, "misfit_warning", lambda misfit: f"{misfit.size} misfits")
     with local_client(1), pytest.warns(UserWarning, match="12 misfits"):
         daskdeconv.run(cube, results["stored"].encoding["source"], settings=settings, progress=False)
 
