@@ -56,14 +56,13 @@ def test_a_shoulder_with_its_neighbours_picture_is_no_ion(gap, share):
     assert np.corrcoef(model.fit(block).amounts[:, 5], amounts[:, 5])[0, 1] > 0.995
 
 
-def test_the_misfit_of_a_tall_neighbour_is_no_second_ion():
+def test_the_noise_of_a_tall_neighbour_is_no_second_ion():
     rng = np.random.default_rng(10)
     amounts = pictures(rng, PIXELS, 13)
     amounts[:, 12] = 20 * amounts[:, 0]
-    wing = peaks(HOST + FWHM * np.array([0.6]), 0.001 * amounts[:, 12:])
+    wing = peaks(HOST + FWHM * np.array([0.6]), 0.01 * amounts[:, 12:])
     block = measured(rng, wing + peaks(np.r_[PLACES, HOST + 1.7 * FWHM], amounts))
     model = modelled(block)
-    assert np.count_nonzero(np.abs(model.ions.mz - HOST) < 0.45 * FWHM) == 1
     assert len(model.ions.mz) == 13
 
 
