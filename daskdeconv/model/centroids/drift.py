@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import pdtrc
 
 from daskdeconv.numerics.point_lists import PointLists, ranges
-from daskdeconv.numerics.shifts import Shifts
 
 _FEWEST_MATCHES = 3
 _REFERENCES_PER_TERM = 5
@@ -22,7 +21,6 @@ _CHANCE = 0.05  # that the centroids of a pixel with none of the references agre
 _OUTLYING = 4.7  # standard deviations, from which Tukey's weight is zero
 _ANNEALING = (1.0, 0.3, 0.0)  # the share of the vote's uncertainty that each round of the fit allows for
 _BEYOND_DOUBT = 3  # standard errors
-_KNOTS = 17
 
 
 class Drifts(NamedTuple):
@@ -35,10 +33,6 @@ class Drifts(NamedTuple):
     def at(self, mz: np.ndarray) -> np.ndarray:
         """As (pixels, m/z)."""
         return self.coefficients @ _terms(mz, self.span, self.coefficients.shape[1])
-
-    def shifts(self, low: float, high: float) -> Shifts:
-        knots = np.unique(np.r_[low, np.linspace(*self.span, _KNOTS), high])
-        return Shifts(knots, self.at(knots) * knots)
 
     def removed_from(self, centroids: PointLists) -> PointLists:
         if not self.coefficients.any():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.model.centroids.lists import HIGH, LOW, analysed, picked, scattered, spread_ions
+from tests.model.centroids.lists import analysed, picked, scattered, spread_ions
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -29,7 +29,6 @@ def test_one_pixel_may_drift_alone_and_one_of_noise_shows_no_drift():
     found = analysed(picked(rng, mz, heights, strays=100))
     assert_array_equal(found.drifts.is_shown, heights.any(axis=1))
     assert_allclose(1e6 * found.drifts.at(np.array([600.0]))[:, 0], 30 * (np.arange(130) == 120), atol=0.6)
-    assert_allclose(found.drifts.shifts(LOW, HIGH).at(120, 600.0), 0.018, rtol=0.02)
 
 
 def test_pixels_with_other_ions_show_their_drift_too():
