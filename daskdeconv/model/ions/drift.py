@@ -100,7 +100,7 @@ class Estimate(NamedTuple):
 
 def _combined(coefficients: np.ndarray, curves: np.ndarray) -> np.ndarray:
     """As a product of matrices, but with a rounding that does not depend on the number of pixels."""
-    return sum(column[:, np.newaxis] * curve for column, curve in zip(coefficients.T, curves, strict=True))
+    return np.sum([np.outer(column, curve) for column, curve in zip(coefficients.T, curves, strict=True)], axis=0)
 
 
 def search_drift(pixels: Pixels, reference: Reference) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from daskdeconv.model.ions.amounts import Form
+from daskdeconv.model.ions.design import Form
 from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.shapes import NODES_PER_FWHM
 

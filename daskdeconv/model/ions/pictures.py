@@ -51,7 +51,9 @@ def _is_one_peak(window: Window, pair: Ions) -> bool:
     """Whether the mean has no valley between two ions. Isotopes are two peaks in any case, with one picture."""
     if abs(np.ptp(pair.mz) - _ISOTOPE_STEP) < 0.1:
         return False
-    profile = np.interp(np.linspace(*pair.mz, 15), window.mz.mean(axis=0), window.values.mean(axis=0))
+    profile: np.ndarray = np.interp(
+        np.linspace(pair.mz[0], pair.mz[1], 15), window.mz.mean(axis=0), window.values.mean(axis=0)
+    )
     lower_top = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
     return bool((profile >= _VALLEY * lower_top).all())
 
@@ -76,7 +78,7 @@ def _reconsidered(look: Look, first: int, prior: FormPrior, is_placed: bool) -> 
     window = look.window(members)
     verdict = judge(look.share(window, pair))
     if verdict.alike[0] and _is_one_peak(window, pair):
-        one = pair.only(pair.height.argmax(keepdims=True))
+        one = pair.only(np.argsort(pair.height)[1:])
         start = one._replace(height=pair.height @ pair.fwhm / one.fwhm)
         return fit_group(window, look.form, start, prior._replace(width_scatter=_FREE_WIDTH))
     if verdict.differ[0] and not is_placed:
@@ -93,8 +95,8 @@ def _revised(look: Look, placed: set[float]) -> Ions | None:
     tail_scatter = max(look.settings.tail_scatter or 0, 1e-3)
     touches = np.diff(ions.mz, append=np.inf) < TOUCHING * usual
     is_seen = pixel_weights(look.leans).sum(axis=0) > _SEEN
-    cases = [(ion, 2) for ion in np.flatnonzero(touches & (is_seen | np.roll(is_seen, -1)))]
-    cases += [(ion, 1) for ion in np.flatnonzero(leaning.differ)]
+    cases = [(ion, 2) for ion in np.flatnonzero(touches & (is_seen | np.roll(is_seen, -1))).tolist()]
+    cases += [(ion, 1) for ion in np.flatnonzero(leaning.differ).tolist()]
     replaced = np.zeros(len(ions.mz), bool)
     waiting = np.zeros(len(ions.mz), bool)
     new = []

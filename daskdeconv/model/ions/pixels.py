@@ -52,7 +52,9 @@ class Pixels:
 
 def interpolated(knots: np.ndarray, values: np.ndarray, mz: np.ndarray) -> np.ndarray:
     """Each row of `values` at each `mz`: linear between the knots, and level beyond them."""
-    return Shifts(knots, values).at(np.s_[:], mz)  # type: ignore[arg-type]
+    place = np.interp(mz, knots, np.arange(len(knots)))
+    below = np.minimum(place.astype(int), len(knots) - 2)
+    return (below + 1 - place) * values[:, below] + (place - below) * values[:, below + 1]
 
 
 def _usable(channels: np.ndarray, values: np.ndarray, length: int, has_baseline: bool) -> Spectrum | None:
