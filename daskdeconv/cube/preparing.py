@@ -13,7 +13,7 @@ from daskdeconv.cube.chain import INTENSITY, Chain
 from daskdeconv.cube.checks import checked_cube
 from daskdeconv.cube.deconvolution import check_profile
 from daskdeconv.cube.mapping import map_pixels
-from daskdeconv.cube.sampling import sample_for_settings, sample_pixels, sample_points, sample_spectra
+from daskdeconv.cube.sampling import RUN, sample_for_settings, sample_pixels, sample_points, sample_spectra
 from daskdeconv.errors import InputError
 from daskdeconv.model.centroids.tolerance import closest_neighbours, learn_tolerance
 from daskdeconv.model.instrument.estimation import resolve_settings
@@ -62,11 +62,12 @@ class PreparedSpectra:
         """The same, but of the pixels that they leave."""
         return self._measured(self.drawn(dense=dense))
 
-    def sample_block(self, pixels: int, *, as_points: bool) -> Block:
-        """Up to a number of the pixels that the steps leave."""
+    def sample_block(self, pixels: int, *, as_points: bool, run: int = RUN) -> Block:
+        """Up to a number of the pixels that the steps leave, drawn in runs of neighbours."""
         as_points = as_points and self.chain.takes_points
         convert = as_point_lists if as_points else np.array
-        return self._measured(self.chain.block(sample_pixels(self.cube, pixels, convert, takes_points=as_points).rows))
+        rows = sample_pixels(self.cube, pixels, convert, takes_points=as_points, run=run).rows
+        return self._measured(self.chain.block(rows))
 
     def _measured(self, block: Block) -> Block:
         # Only if too few are left are the steps applied while the sample is drawn, which reads more.

@@ -14,6 +14,7 @@ from daskdeconv.cube.ions import FEATURE, HEIGHT, checked_targets, heights_outpu
 from daskdeconv.cube.mapping import SUMS, Findings, Learned, Output, PixelMap, map_pixels
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.cube.reading import add_up
+from daskdeconv.cube.sampling import RUN
 from daskdeconv.cube.stages import Model
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_spectra
@@ -35,6 +36,8 @@ _REFERENCE = "reference_"  # before the names of its fields, among what is learn
 _SAMPLE_VALUES = 3_000_000
 _MOST_SAMPLE_VALUES = 32_000_000
 _FEW_PIXELS = 64
+_PIXELS_PER_PLACE = 100  # at which a sample is drawn, since each place may cost the reading of a chunk
+_MOST_PLACES = 128
 _PIXELS_FOR_DRIFT = 128
 _PIXELS_FOR_PICTURES = 512
 
@@ -52,15 +55,17 @@ class Profiles(Model):
         return {"settings": self.spectra.estimate(settings).model_dump(mode="json")}
 
     def _sample(self, settings: Settings, most: int) -> Pixels:
-        """Up to `most` pixels, and fewer if they are long."""
+        """Up to `most` pixels. A larger image affords more, from more places, which reach its small regions."""
         as_points = bool(settings.zero_baseline) and self.spectra.chain.takes_points
         values = self.spectra.cube.sizes["mz"]
         if as_points:
             points = as_point_lists(self.spectra.source_sample())
             values = 2 * len(points.value) // max(len(points), 1) + 1
-        limit = max(_MOST_SAMPLE_VALUES // values, 1)
-        wanted = min(max(_SAMPLE_VALUES // values, _FEW_PIXELS), most, limit)
-        block = self.spectra.sample_block(wanted, as_points=as_points)
+        pixels = self.spectra.cube.size // self.spectra.cube.sizes["mz"]
+        affordable = max(_SAMPLE_VALUES // values, _FEW_PIXELS, pixels // _PIXELS_PER_PLACE)
+        wanted = min(affordable, most, max(_MOST_SAMPLE_VALUES // values, 1))
+        places = min(pixels // _PIXELS_PER_PLACE + 1, _MOST_PLACES)
+        block = self.spectra.sample_block(wanted, as_points=as_points, run=min(-(-wanted // places), RUN))
         return pixels_of(block.spectra, self.spectra.mz, settings, block.shifts)
 
     def learn_survey(self, learned: Learned) -> Learned:

@@ -16,7 +16,7 @@ _SAMPLE_VALUES = 4_000_000
 _VALUES_PER_POINT = 8  # a point takes the room of about this many, once it has its zeros around it again
 _MAX_SPECTRA = 128
 _MIN_SPECTRA = 4
-_RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
+RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
 _MAX_TRIES = 12
 _MAX_FRUITLESS_TRIES = 100  # a small section on a large slide takes finding
 _MOSTLY_ZEROS = 0.75
@@ -29,19 +29,19 @@ class Sample(NamedTuple):
     rows: Any  # as `convert` gives them
 
 
-def _draws(pixels: int, wanted: int) -> Iterator[np.ndarray]:
+def _draws(pixels: int, wanted: int, run: int) -> Iterator[np.ndarray]:
     """Batches of flat pixel indices, each spread evenly over the cube, and no two with a pixel in common."""
     if pixels <= wanted:
         yield np.arange(pixels)
         return
-    runs = -(-pixels // _RUN)
-    per_draw = max(wanted // _RUN, 1)
+    runs = -(-pixels // run)
+    per_draw = max(wanted // run, 1)
     drawn = np.empty(0, int)
     for turn in range(_MAX_FRUITLESS_TRIES):
         fractions = golden_steps(turn * per_draw, (turn + 1) * per_draw, 0.5)
         fresh = np.setdiff1d((fractions * runs).astype(int), drawn)
         drawn = np.r_[drawn, fresh]
-        indices = (fresh[:, np.newaxis] * _RUN + np.arange(_RUN)).ravel()
+        indices = (fresh[:, np.newaxis] * run + np.arange(run)).ravel()
         yield indices[indices < pixels]
 
 
@@ -65,7 +65,7 @@ def _read(cube: xr.DataArray, pixels: np.ndarray, convert: Convert) -> Rows:
 
 
 def sample_pixels(
-    cube: xr.DataArray, wanted: int, convert: Convert = np.array, *, takes_points: bool = False
+    cube: xr.DataArray, wanted: int, convert: Convert = np.array, *, takes_points: bool = False, run: int = RUN
 ) -> Sample:
     """Up to `wanted` measured pixels as rows. Each is converted where it is read, and left out if that gives NaN.
 
@@ -76,7 +76,7 @@ def sample_pixels(
     reader = point_reader(cube) if takes_points else None
     indices = []
     found = []
-    for tries, pixels in enumerate(_draws(cube.size // cube.shape[-1], wanted), 1):
+    for tries, pixels in enumerate(_draws(cube.size // cube.shape[-1], wanted, run), 1):
         if len(pixels):
             rows = (
                 _stacked(compute_parts(map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskdeconv
 from benchmarks.ions import score_ions, simulate_image
-from daskdeconv import InputError, ion_images
+from daskdeconv import InputError, Settings, ion_images
+from daskdeconv.cube.preparing import PreparedSpectra
+from daskdeconv.cube.profiles import Profiles
 from daskdeconv.io.store.reading import describe_result
 from daskdeconv.simulation.scoring import score_images
 from daskdeconv.simulation.spectra import DEMO, Instrument, simulate_tissue
@@ -40,6 +42,15 @@ def test_a_tissue_of_few_regions_gives_each_ion_once():
     score = score_images(tissue, images["mz"].values, images.values)
     assert score.false_features == 0
     assert score.correlation.min() > 0.9
+
+
+def test_the_sample_of_a_large_image_reaches_its_small_regions():
+    cube = xr.DataArray(
+        np.indices((120, 120, 8))[0] * 120 + np.arange(120)[:, None], {"mz": np.arange(8.0)}, ("y", "x", "mz")
+    )
+    sample = Profiles(PreparedSpectra.of(cube))._sample(Settings(fwhm=[(0, 2)], zero_baseline=False), 256)
+    rows, columns = np.divmod([int(spectrum.values[0]) for spectrum in sample.spectra], 120)
+    assert len({*zip(rows // 20, columns // 20, strict=True)}) == 36
 
 
 def test_a_wrong_width_gives_no_satellites():
