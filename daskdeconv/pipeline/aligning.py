@@ -115,13 +115,14 @@ class Align(Step):
             return chain.then(partial(_with_shifts, chain, aligner, 0), report, mz=ends, counts_mz=ends)
         # The error of the whole image goes into the axis of the counts, so no ion is moved off that axis.
         middle = chain.mz[[0, -1]].mean()
+        ppm = 1e6 * np.interp(middle, knots, errors) / (middle or np.inf)
+        channels = np.searchsorted(chain.mz, knots + reach) - np.searchsorted(chain.mz, knots - reach)
         return chain.then(
             partial(_with_shifts, chain, aligner, errors),
             report,
             counts_mz=chain.counts_mz - np.interp(chain.counts_mz, knots, errors),
-            recalibrated_ppm=chain.recalibrated_ppm + 1e6 * np.interp(middle, knots, errors) / (middle or np.inf),
-            shift_channels=chain.shift_channels
-            + int(np.ptp(np.searchsorted(chain.mz, [knots - reach, knots + reach]), axis=0).max()),
+            recalibrated_ppm=chain.recalibrated_ppm + ppm,
+            shift_channels=chain.shift_channels + int(channels.max()),
         )
 
     def _report(self, tally: str, aligner: Aligner, sums: Sums) -> Findings:

@@ -17,6 +17,7 @@ from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.cube.smoothing import Smoothing
 from daskdeconv.errors import InputError
 from daskdeconv.model.preprocessing import sizes
+from daskdeconv.model.preprocessing.standard import Standard
 from daskdeconv.model.preprocessing.whittaker import Penalty, smooth_rows
 from daskdeconv.model.preprocessing.whittaker_selection import Criterion, cross_validate
 from daskdeconv.numerics.point_lists import PointLists, Rows, as_dense
@@ -185,9 +186,9 @@ class Normalize(Step):
             raise InputError("The median is not above 0 in most spectra. Choose another, such as tic.")
         raise InputError("Most spectra have no peak at the reference. Check mz, or give a larger tolerance.")
 
-    def _standard(self, chain: Chain, learned: Learned) -> sizes.Standard:
+    def _standard(self, chain: Chain, learned: Learned) -> Standard:
         assert self.mz is not None
-        return sizes.Standard(self.mz, learned["tolerance"], None if chain.is_centroided else chain.mz)
+        return Standard(self.mz, learned["tolerance"], None if chain.is_centroided else chain.mz)
 
     def _measure(self, chain: Chain, learned: Learned) -> Callable[[Rows], np.ndarray]:
         if self.mz is None:

@@ -9,7 +9,7 @@ import daskdeconv
 from daskdeconv import Pipeline, peak_table, steps
 from daskdeconv.cube.correcting import _apart
 from daskdeconv.io.store.reading import describe_result, open_group
-from daskdeconv.model.preprocessing.sizes import Standard
+from daskdeconv.model.preprocessing.standard import Standard
 from daskdeconv.numerics.point_lists import PointLists
 from daskdeconv.runtime.local import local_client
 from tests.pipeline.test_alignment import DRIFT, FWHM, IONS, LOCK, MZ, PIXEL, lock, spectra
@@ -146,3 +146,8 @@ def test_a_stray_centroid_does_not_pass_for_the_standard():
     )
     standard = Standard(LOCK, 0.01, None)
     assert standard.heights(standard.least_contrast(sample), sample).tolist() == [0, 300, 1000, 2000]
+
+
+def test_a_standard_at_the_start_of_the_axis_has_one_flank():
+    rows = 5 + 100 * np.exp2(-4 * ((MZ[None] - 500.4) / FWHM) ** 2)
+    assert_allclose(Standard(500.4, FWHM, MZ).heights(0, rows), 100)
