@@ -122,7 +122,7 @@ def absent(kind, rng):
     if kind == "counts":
         return rng.poisson(50 + 300 * has * peak).astype(float)
     if kind == "stray ions":
-        return 10.0 * rng.poisson(0.03 + 60 * has * peak)
+        return 10.0 * rng.poisson(0.02 + 15 * has * peak)
     if kind == "shared noise":
         return 300 * has * peak + sum(
             np.roll(noise, lag, 1) for noise in [rng.normal(0, 5, (400, len(MZ)))] for lag in range(4)

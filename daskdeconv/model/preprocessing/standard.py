@@ -10,6 +10,7 @@ from daskdeconv.numerics.point_lists import PointLists, Rows, as_dense, as_point
 _SIGNIFICANT = 6.0  # times the noise
 _CLEAR = 10.0  # a contrast that no stray has
 _STRAY = 0.05  # of the standard's usual contrast
+_SINGLE_IONS = 3.0  # the contrast that one or two counted ions may have, in a profile
 _PRECISION = 1e-7  # of a baseline: no noise on it is taken to be less
 _SURROUNDINGS = 10  # times the peak's window, on each side
 _FEWEST_AROUND = 100  # channels on each side
@@ -59,7 +60,8 @@ class Standard:
         heights, contrasts = self._heights_and_contrasts(sample)
         if not heights.any():
             return _CLEAR
-        return min(_CLEAR, _STRAY * float(np.median(contrasts[heights > 0])))
+        least = min(_CLEAR, _STRAY * float(np.median(contrasts[heights > 0])))
+        return least if self.axis is None else max(least, _SINGLE_IONS)
 
     def heights(self, least_contrast: float, spectra: Rows) -> np.ndarray:
         """0 in the spectra that lack it."""
