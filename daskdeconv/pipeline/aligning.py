@@ -78,16 +78,21 @@ class Align(Step):
         else:
             gauge = ProfileGauge.learn(sample, chain.mz, spectra.estimate(Settings(fwhm=self.fwhm)), self.max_shift)
             fwhm = fwhm_at(gauge.settings, knots)
-        # The true m/z of the outermost ion may lie beyond the range.
-        ends = chain.mz[[0, -1]] + self.max_shift * fwhm[[0, -1]] * [-1, 1]
-        masses = np.empty(0) if self.mz is None else np.sort(checked_positions(self.mz, ends))
-        aligner = Aligner.learn(sample, gauge, LockMasses(masses, knots, fwhm, self.max_shift))
+        aligner = Aligner.learn(sample, gauge, LockMasses(self._masses(chain.mz, fwhm), knots, fwhm, self.max_shift))
         self._check(aligner, aligner.measure(sample)[1])
         return {
             "gauge": gauge.as_learned(),
             "locks": asdict(aligner.locks),
             "calibration": aligner.calibration._asdict(),
         }
+
+    def _masses(self, mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+        if self.mz is None:
+            return np.empty(0)
+        # The true m/z of the outermost ion may lie a little beyond the range.
+        ends = mz[[0, -1]] + self.max_shift * fwhm[[0, -1]] * [-1, 1]
+        is_in_reach = ends[0] <= min(self.mz) and max(self.mz) <= ends[1]
+        return np.sort(checked_positions(self.mz, ends if is_in_reach else mz))
 
     def _given_widths(self, knots: np.ndarray) -> np.ndarray:
         given = np.asarray(self.fwhm)

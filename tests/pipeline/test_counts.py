@@ -121,6 +121,8 @@ def absent(kind, rng):
     peak = np.exp2(-4 * ((MZ - LOCK) / FWHM) ** 2)
     if kind == "counts":
         return rng.poisson(50 + 300 * has * peak).astype(float)
+    if kind == "coarse steps":
+        return np.rint(rng.normal(5 + 100 * has * peak, 0.35))
     if kind == "stray ions":
         return 10.0 * rng.poisson(0.02 + 15 * has * peak)
     if kind == "shared noise":
@@ -130,7 +132,7 @@ def absent(kind, rng):
     return rng.poisson(50 + 1000 * has * peak + 3000 * np.roll(peak, 13)).astype(float)
 
 
-@pytest.mark.parametrize("kind", ["counts", "stray ions", "shared noise", "the flank of a neighbour"])
+@pytest.mark.parametrize("kind", ["counts", "coarse steps", "stray ions", "shared noise", "the flank of a neighbour"])
 def test_noise_does_not_pass_for_the_standard(kind):
     rows = absent(kind, np.random.default_rng(0))
     standard = Standard(LOCK, FWHM, MZ)

@@ -11,7 +11,6 @@ _SIGNIFICANT = 6.0  # times the noise
 _CLEAR = 10.0  # a contrast that no stray has
 _STRAY = 0.05  # of the standard's usual contrast
 _SINGLE_IONS = 3.0  # the contrast that one or two counted ions may have, in a profile
-_PRECISION = 1e-7  # of a baseline: no noise on it is taken to be less
 _SURROUNDINGS = 10  # times the peak's window, on each side
 _FEWEST_AROUND = 100  # channels on each side
 
@@ -25,14 +24,16 @@ def _quantiles(rows: np.ndarray, share: float) -> np.ndarray:
     return (rising[row, np.floor(place).astype(int)] + rising[row, np.ceil(place).astype(int)]) / 2
 
 
-def _noise(rows: np.ndarray, lag: int) -> np.ndarray:
-    """From bends over `lag` channels, which also see noise that neighbouring ones share."""
+def _noise(rows: np.ndarray, lag: int, has_baseline: np.ndarray) -> np.ndarray:
+    """From bends over `lag` channels, which also see shared noise. On a baseline it is at least half a count."""
     lag = min(max(lag, 1), (rows.shape[1] - 1) // 2)
     if not lag:
         return np.zeros(len(rows))
     bends = np.abs(rows[:, : -2 * lag] - 2 * rows[:, lag:-lag] + rows[:, 2 * lag :])
     # A low quantile, so that peaks do not pass for noise. It is 0.385 for the unit normal.
-    return _quantiles(bends, 0.3) / (0.385 * np.sqrt(6))
+    noise = _quantiles(bends, 0.3) / (0.385 * np.sqrt(6))
+    steps = np.where(bends > 0, bends, np.inf).min(axis=1)
+    return np.where(has_baseline, np.maximum(noise, steps / 2), noise)
 
 
 def _highest_apex(rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
@@ -101,5 +102,5 @@ class Standard:
 
         level = np.mean([_quantiles(nearby[:, side - first], 0.5) for side in flanks], axis=0)
         heights = _highest_apex(nearby, window - first) - level
-        noise = np.maximum(_noise(nearby, len(window) // 4), _PRECISION * np.abs(level))
+        noise = _noise(nearby, len(window) // 4, level != 0)
         return np.where(heights > _SIGNIFICANT * noise, heights, 0), noise
