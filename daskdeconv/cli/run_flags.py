@@ -1,5 +1,6 @@
 """The flags that say what a run does, and the pipeline that their values make."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from daskdeconv.errors import InputError
 
 if TYPE_CHECKING:
     from daskdeconv import Pipeline
+    from daskdeconv.pipeline.step import Step
 
 _STEP_FLAGS: dict[str, dict[str, Any]] = {
     "min_tic": {"metavar": "N", "type": float, "help": "Drop the pixels whose whole spectrum adds up to less."},
@@ -90,16 +92,21 @@ def take_steps(options: dict[str, Any], storage_options: dict[str, Any] | None) 
 
     if file is not None:
         return Pipeline.load(file, storage_options=storage_options)
-    # In this order, the sum is the result's `tic`, and a lock mass may lie outside the range that is kept.
-    before: list[Any] = []
-    if "min_tic" in given:
-        before.append(steps.Mask(min_tic=given["min_tic"]))
-    if "lock_mass" in given:
-        whole_axis_fwhm = None if "crop" in given else settings.get("fwhm")
-        before.append(steps.Align(sorted(given["lock_mass"]), fwhm=whole_axis_fwhm))
-    if "crop" in given:
-        before.append(steps.Crop(*given["crop"]))
-    return Pipeline(*before, steps.Deconvolve(**settings))
+    return Pipeline(*_steps_before(given, settings.get("fwhm")), steps.Deconvolve(**settings))
+
+
+def _steps_before(given: dict[str, Any], fwhm: Any) -> list["Step"]:
+    """The mask is first, so that its sum is the result's `tic`. A crop is last only if it would cut off a lock mass."""
+    from daskdeconv import steps
+
+    mask = [steps.Mask(min_tic=given["min_tic"])] if "min_tic" in given else []
+    crop = [steps.Crop(*given["crop"])] if "crop" in given else []
+    if not (masses := sorted(given.get("lock_mass", ()))):
+        return [*mask, *crop]
+    low, high = given.get("crop", (-math.inf, math.inf))
+    if low < masses[0] and masses[-1] < high:
+        return [*mask, *crop, steps.Align(masses, fwhm=fwhm)]
+    return [*mask, steps.Align(masses), *crop]
 
 
 def as_step_flags(options: dict[str, Any]) -> list[str]:

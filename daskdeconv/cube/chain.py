@@ -18,7 +18,7 @@ from daskdeconv.model.preprocessing.moving import without_shifts
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
 from daskdeconv.numerics.shifts import Shifts
 from daskdeconv.numerics.sums import Sums
-from daskdeconv.settings import Settings
+from daskdeconv.settings import Settings, Shape
 
 INTENSITY = "intensity"
 
@@ -38,6 +38,7 @@ class Chain:
     takes_points: bool = True
     shift_channels: int = 0  # the most by which the shifts of a block move a profile
     recalibrated_ppm: float = 0.0  # the error that is out of `counts_mz`, and so not among the shifts
+    calibrated_shape: Shape | None = None  # whose apex was put on the lock masses
     limits: tuple[float, float] = (-np.inf, np.inf)  # between which the peaks of the counts belong to the result
 
     @classmethod

@@ -19,7 +19,7 @@ from daskdeconv.model.centroids.tolerance import closest_neighbours, learn_toler
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_dense, as_point_lists
-from daskdeconv.settings import Settings
+from daskdeconv.settings import Settings, with_changes
 
 _SMALLEST_SAMPLE = 0.25  # the share of the source's sample that must get past the masks to stand for the rest
 _USUAL_WIDTH = 20e-6  # relative to the m/z. Centroids that hardly scatter may still be off by a peak's width.
@@ -85,6 +85,8 @@ class PreparedSpectra:
         check_profile(self.source)
         if not self.chain.links:
             return resolve_settings(settings, self.source["mz"].values, self.source_sample)
+        if settings.shape is None and self.chain.calibrated_shape is not None:
+            settings = with_changes(settings, shape=self.chain.calibrated_shape)  # another has its apex elsewhere
         return resolve_settings(settings, self.mz, lambda: self.sample().spectra)
 
     def widths(self, mz: np.ndarray) -> np.ndarray:

@@ -115,7 +115,7 @@ class Align(Step):
         knots = aligner.locks.knots
         errors = aligner.calibration.errors
         reach = (self.max_shift + 1) * aligner.locks.fwhm
-        if chain.is_centroided:
+        if isinstance(gauge, CentroidGauge):
             ends = chain.mz + (np.abs(errors) + reach)[[0, -1]] * [-1, 1]
             return chain.then(partial(_with_shifts, chain, aligner, 0), report, mz=ends, counts_mz=ends)
         # The error of the whole image goes into the axis of the counts, so no ion is moved off that axis.
@@ -127,6 +127,7 @@ class Align(Step):
             report,
             counts_mz=chain.counts_mz - np.interp(chain.counts_mz, knots, errors),
             recalibrated_ppm=chain.recalibrated_ppm + ppm,
+            calibrated_shape=chain.calibrated_shape if self.mz is None else gauge.settings.shape,
             shift_channels=chain.shift_channels + int(channels.max()),
         )
 

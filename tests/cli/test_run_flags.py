@@ -21,7 +21,9 @@ def test_the_flags_are_steps():
         steps.IonImages(),
         steps.Deisotope("lipid"),
     )
-    assert pipeline_of("--lock-mass 7 --fwhm 2") == Pipeline(steps.Align([7], fwhm=2), steps.Deconvolve(fwhm=2))
+    assert pipeline_of("--lock-mass 7 --fwhm 2 --crop 5 9") == Pipeline(
+        steps.Crop(5, 9), steps.Align([7], fwhm=2), steps.Deconvolve(fwhm=2)
+    )
 
 
 @pytest.mark.parametrize("command", ["run tissue.imzML out.zarr", "preview tissue.imzML"])

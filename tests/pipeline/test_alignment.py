@@ -208,3 +208,9 @@ def test_matching_peaks_of_real_replicates_come_closer(data):
         cube = xr.DataArray(file["intensity"][:, 0], {"mz": file["mz"]}, ("spectrum", "mz"))
     before, after = (Pipeline(*first, steps.Deconvolve())(cube) for first in ([], [steps.Align()]))
     assert ppm_between_matching_peaks(after) < 0.7 * ppm_between_matching_peaks(before)
+
+
+def test_a_real_lock_mass_stays_in_its_place_after_a_crop(data):
+    cube = daskdeconv.open_cube(data / "imzml" / "tof_tissue.imzML")
+    result = Pipeline(steps.Align([4964.5]), steps.Crop(4000, 7000), steps.Deconvolve())(cube)
+    assert abs(daskdeconv.peak_table(result).compute().query("4960 < mz < 4968")["mz"].median() - 4964.5) < 0.2
