@@ -38,11 +38,9 @@ def _usual_widths(look: Look, single: np.ndarray) -> tuple[np.ndarray, float]:
     if not len(strong):
         return instrument, _LEAST_SCATTER
     logs = np.log(ions.fwhm / instrument)[strong]
-    usual = (
-        median_filter(logs, _NEIGHBOURS, mode="reflect")
-        if len(logs) > _NEIGHBOURS
-        else np.full(len(logs), np.median(logs))
-    )
+    usual = np.full(len(logs), np.median(logs))
+    if len(logs) > _NEIGHBOURS:
+        usual = median_filter(logs, _NEIGHBOURS, mode="reflect")
     scatter = max(1.48 * np.median(np.abs(logs - usual)), _LEAST_SCATTER)
     return instrument * np.exp(np.interp(ions.mz, ions.mz[strong], usual)), scatter
 
@@ -51,9 +49,8 @@ def _is_one_peak(window: Window, pair: Ions) -> bool:
     """Whether the mean has no valley between two ions. Isotopes are two peaks in any case, with one picture."""
     if abs(np.ptp(pair.mz) - _ISOTOPE_STEP) < 0.1:
         return False
-    profile: np.ndarray = np.interp(
-        np.linspace(pair.mz[0], pair.mz[1], 15), window.mz.mean(axis=0), window.values.mean(axis=0)
-    )
+    between = np.linspace(pair.mz[0], pair.mz[1], 15)
+    profile: np.ndarray = np.interp(between, window.mz.mean(axis=0), window.values.mean(axis=0))
     lower_top = np.minimum(np.maximum.accumulate(profile), np.maximum.accumulate(profile[::-1])[::-1])
     return bool((profile >= _VALLEY * lower_top).all())
 
@@ -118,7 +115,9 @@ def _revised(look: Look, placed: set[float]) -> Ions | None:
 def told_apart(ions: Ions, sample: Pixels, drift: Drift) -> Ions:
     """`ions`, with pairs split and shoulders merged as the `sample` shows them."""
     placed: set[float] = set()
-    for _ in range(_ROUNDS * (len(sample) > 1 and len(ions.mz) > 0)):
+    if len(sample) < 2 or not len(ions.mz):
+        return ions
+    for _ in range(_ROUNDS):
         revised = _revised(Look(sample, drift, ions), placed)
         if revised is None:
             break

@@ -104,7 +104,7 @@ def _variance_components(
     """Each anchor's mean reading, its jitter, and the spread of what pixels share, in turns."""
     means = np.zeros(design.shape[1])
     for _ in range(_TURNS):
-        common: Estimate = regress(readings._replace(values=readings.values - means), jitter, design, spread)
+        common = regress(readings._replace(values=readings.values - means), jitter, design, spread)
         misses = readings.values - means - common.coefficients @ design
         weights = common.weights
         centre = np.average(common.coefficients, axis=0, weights=common.trust)

@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tests.model.ions.scenes import DENSE, FWHM, KINDS, PLACES, image_errors, measured, modelled, peaks, pictures
+from daskdeconv.model.ions.drift import without_drift
+from daskdeconv.model.ions.ion_list import Ions
+from daskdeconv.model.ions.pictures import told_apart
+from daskdeconv.model.ions.pixels import pixels_of
+from daskdeconv.settings import with_changes
+from tests.model.ions.scenes import DENSE, FWHM, KINDS, MZ, PLACES, image_errors, measured, modelled, peaks, pictures
 
 HOST = PLACES[5]
 PIXELS = 80
@@ -70,6 +75,23 @@ def test_a_peak_of_its_own_stays_whatever_its_picture():
     rng = np.random.default_rng(3)
     amounts = pictures(rng, PIXELS)
     assert len(near_host(modelled(with_neighbour(rng, 1.3, np.c_[amounts, amounts[:, 5]])))) == 2
+
+
+@pytest.mark.parametrize(("gap", "features"), [(1.0, 2), (1.2, 1)])
+def test_isotopes_stay_apart_though_they_share_a_peak_and_a_picture(gap, features):
+    rng = np.random.default_rng(11)
+    signal = pictures(rng, 30, 1) * np.exp2(-4 * ((MZ - np.c_[[HOST, HOST + gap]]) / 1.4) ** 2).sum(axis=0)
+    first = Ions(np.array([HOST, HOST + gap]), np.full(2, 1.4), np.ones(2), np.ones(2))
+    sample = pixels_of(measured(rng, signal), MZ, with_changes(DENSE, fwhm=[(500, 1.4)], mu=2e7))
+    assert len(told_apart(first, sample, without_drift(sample)).mz) == features
+
+
+@pytest.mark.parametrize("others", [0, 2, 3])
+def test_a_pair_among_few_ions_is_not_taken_for_drift(others):
+    rng = np.random.default_rng(12)
+    places = np.r_[HOST, HOST + 0.5 * FWHM, PLACES[[7, 9, 11]][:others]]
+    model = modelled(measured(rng, peaks(places, pictures(rng, PIXELS, len(places)))))
+    assert_allclose(model.ions.mz, places, atol=0.1 * FWHM)
 
 
 def test_one_spectrum_has_no_pictures_and_keeps_its_peaks():
