@@ -62,13 +62,16 @@ class Reference:
         steps = 1 / NODES_PER_WIDTH / np.abs(directions.T @ self.design).max(axis=1).clip(1e-3)
         counts = np.minimum(_SEARCHED * np.sqrt(variances) / steps, _FURTHEST).astype(int)
         counts[:-2] = 0
+        least_reach = min(_LAGS // len(self.mz), _FURTHEST)
+        counts[-1] = max(counts[-1], least_reach)
         grid = np.indices(2 * counts + 1).reshape(len(counts), -1).T - counts
         distances = ((grid * steps) ** 2 / variances).sum(axis=1)
         coefficients = (grid * steps) @ directions.T
         lags = np.rint(coefficients @ self.design * NODES_PER_WIDTH).astype(int)
-        tried = (distances <= _SEARCHED**2) & (np.abs(lags).max(axis=1) <= _FURTHEST)
+        is_likely = (distances <= _SEARCHED**2) | ~grid[:, :-1].any(axis=1)
+        tried = is_likely & (np.abs(lags).max(axis=1) <= _FURTHEST)
         lags = lags[tried]
-        reach = max(np.abs(lags).max(), min(_LAGS // len(self.mz), _FURTHEST))
+        reach = max(np.abs(lags).max(), least_reach)
         columns = lags + reach + (2 * reach + 1) * np.arange(len(self.mz))
         entries = np.ones(lags.size), columns.ravel(), np.arange(len(lags) + 1) * len(self.mz)
         votes = csr_array(entries, (len(lags), (2 * reach + 1) * len(self.mz)))

@@ -140,8 +140,17 @@ def _improved(sample: Pixels, reference: Reference) -> Reference | None:
     )
 
 
-def learn_reference(sample: Pixels) -> Reference:
-    """It has no anchors if fewer than two pixels have two ions in common."""
+def _widened(reference: Reference, least_spread: float) -> Reference:
+    spread = reference.drift_spread.copy()
+    spread[:1, :1] = np.maximum(spread[:1, :1], least_spread**2)
+    return replace(reference, drift_spread=spread)
+
+
+def learn_reference(sample: Pixels, least_spread: float = 0.0) -> Reference:
+    """It has no anchors if fewer than two pixels have two ions in common.
+
+    A `least_spread` of the drift, in widths, widens the search. A pixel that it misses may leave false anchors.
+    """
     mz = sample.mz
     settings = sample.settings
     nothing = _first_guess(PeakList(*[np.empty(0)] * len(PeakList._fields)), mz, settings)
@@ -149,7 +158,7 @@ def learn_reference(sample: Pixels) -> Reference:
         return nothing
     rough = _improved(sample, _from_richest(sample)) or nothing
     rough = _improved(sample, rough) or nothing
-    total = aligned_sum(sample, measure_drift(sample, rough).shifts)
+    total = aligned_sum(sample, measure_drift(sample, _widened(rough, least_spread)).shifts)
     mean = Spectrum(np.arange(len(mz)), total / len(sample))
     better = _improved(sample, _first_guess(_peaks_of(mean, mz, settings), mz, settings))
-    return (better and _improved(sample, better)) or rough
+    return _widened((better and _improved(sample, better)) or rough, least_spread)

@@ -66,8 +66,8 @@ def test_one_pixel_far_from_all_of_the_sample_is_followed():
     model = modelled(drifting(4, DENSE, widths=0)[0])
     rng = np.random.default_rng(5)
     amounts = pictures(rng, 2)
-    images = model.fit(measured(rng, peaks(PLACES * (1 + np.c_[[1e-3, -1.5e-3]]), amounts)))
-    assert_allclose(images.drift_ppm, [1000, -1500], atol=20)
+    images = model.fit(measured(rng, peaks(PLACES * (1 + np.c_[[1e-3, -4e-3]]), amounts)))
+    assert_allclose(images.drift_ppm, [1000, -4000], atol=20)
     assert_allclose(images.amounts, amounts, rtol=0.12)
 
 
