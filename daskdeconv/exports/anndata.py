@@ -50,7 +50,7 @@ def write_anndata(path: Path, parts: Sequence[Part], features: Features, *, mean
 
 
 def _with_coverage(var: pd.DataFrame, is_everywhere: np.ndarray) -> pd.DataFrame:
-    if lacking := np.count_nonzero(~is_everywhere):
+    if lacking := int(np.count_nonzero(~is_everywhere)):
         warnings.warn(
             f"Not every section's range covers {counted(lacking, 'feature')}, so there are NaN. "
             "scanpy takes none, so keep the others with data[:, data.var.in_all_sections].",

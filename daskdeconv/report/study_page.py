@@ -24,6 +24,7 @@ from daskdeconv.results.studies import Section, Study, check_same_features
 from daskdeconv.results.targets import usual_ppm
 from daskdeconv.results.wording import brief, by_section, counted
 
+_MOST_IN_A_ROW = 5  # which leaves room for their names
 _STICK = np.array([-1, 0, 1])  # the offsets, in half widths, at which a feature is drawn
 
 
@@ -59,7 +60,7 @@ def describe_study_page(study: Study, targets: list[Target] | None, ppm: float |
         "units": ("pixel", "pixels"),
         "warnings": _warnings(study, shown),
         "mean": mean,
-        "in_a_row": in_a_row,
+        "in_a_row": min(in_a_row, _MOST_IN_A_ROW),
         "sections": _describe_sections(study.sections, shown, panels, widths),
         "scale_bar": scale_bar(widths.max(), 1 if is_measured else None),
         "are_thinned": any(panel.step > 1 or panel.plane for panel in panels),

@@ -58,7 +58,7 @@ def test_an_ion_is_shown_by_its_typed_mz_and_by_a_click(opened, stores, features
             tab.locator("#explorer tbody tr").first.click()
             type_mz(tab, text)
             assert shown_mz(tab) == pytest.approx([mz], abs=0.1)
-        assert np.allclose(picture(tab), colormaps["viridis"](brightness(weakest)), atol=0.02)
+        assert np.allclose(picture(tab), colormaps["viridis"](brightness(weakest)), atol=0.022)  # two of its shades
 
         for text, answer in (("100", "no ion at m/z 100"), ("<b>", "Type one m/z"), ("", "Type one m/z")):
             type_mz(tab, text)

@@ -51,7 +51,7 @@ function paintValues(canvas, layers, colours, [columns, rows], start) {
     for (let pixel = 0; pixel < columns * rows; pixel++) {
       const share = shareOf(layer, start + pixel);
       if (Number.isNaN(share)) continue;
-      const shade = page.ramp[Math.round(share * (page.ramp.length - 1))];
+      const shade = page.ramp[Math.min(Math.floor(share * page.ramp.length), page.ramp.length - 1)];
       for (let part = 0; part < 3; part++) points[4 * pixel + part] += colours ? colours[number][part] * share : shade[part];
       points[4 * pixel + 3] = 255;
     }
