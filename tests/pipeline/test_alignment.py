@@ -104,8 +104,8 @@ def test_a_lock_mass_that_is_absent_or_in_doubt_is_named(kind):
 def test_max_shift_bounds_what_is_looked_for(kind):
     with pytest.raises(InputError, match="within 3 peak widths"):
         aligned(kind, IONS | {LOCK: 900}, 2, lock())
-    errors = 1 + 5 * DRIFT
-    assert_allclose(aligned(kind, IONS | {LOCK: 900}, errors, lock(max_shift=10))[0], errors, atol=0.1 * FWHM)
+    for errors in (1 + 5 * DRIFT, 2 + DRIFT - 2 * (PIXEL == 5)):
+        assert_allclose(aligned(kind, IONS | {LOCK: 900}, errors, lock(max_shift=10))[0], errors, atol=0.1 * FWHM)
 
 
 @kinds

@@ -25,10 +25,7 @@ class ProfileGauge:
 
     @classmethod
     def learn(cls, sample: Rows, mz: np.ndarray, settings: Settings, max_shift: float) -> Self:
-        reference = learn_reference(pixels_of(sample, mz, settings))
-        spread = reference.drift_spread.copy()
-        spread[:1, :1] = np.maximum(spread[:1, :1], (max_shift / _SEARCHED) ** 2)
-        return cls(mz, settings, replace(reference, drift_spread=spread))
+        return cls(mz, settings, learn_reference(pixels_of(sample, mz, settings), max_shift / _SEARCHED))
 
     @classmethod
     def of(cls, learned: dict[str, Any], mz: np.ndarray) -> Self:
