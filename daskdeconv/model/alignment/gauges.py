@@ -14,7 +14,8 @@ from daskdeconv.model.ions.reference import learn_reference
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
 from daskdeconv.settings import Settings
 
-_SEARCHED = 4  # standard deviations of the drift, at least, in the range that is looked through
+_ALWAYS_SEARCHED = 3.0  # in widths
+_SEARCHED = 4.0  # in standard deviations of the drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,9 @@ class ProfileGauge:
 
     @classmethod
     def learn(cls, sample: Rows, mz: np.ndarray, settings: Settings, max_shift: float) -> Self:
-        return cls(mz, settings, learn_reference(pixels_of(sample, mz, settings), max_shift / _SEARCHED))
+        # No wider than needed, since the spread is also what keeps a faint pixel from jumping.
+        least_spread = np.sqrt(max(max_shift**2 - _ALWAYS_SEARCHED**2, 0)) / _SEARCHED
+        return cls(mz, settings, learn_reference(pixels_of(sample, mz, settings), least_spread))
 
     @classmethod
     def of(cls, learned: dict[str, Any], mz: np.ndarray) -> Self:
