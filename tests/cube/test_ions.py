@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import daskdeconv
 from benchmarks.ions import score_ions, simulate_image
-from daskdeconv import InputError, Settings, ion_images
+from daskdeconv import InputError, Pipeline, Settings, ion_images, steps
 from daskdeconv.cube.preparing import PreparedSpectra
 from daskdeconv.cube.profiles import Profiles
 from daskdeconv.io.store.reading import describe_result
@@ -51,6 +51,12 @@ def test_the_sample_of_a_large_image_reaches_its_small_regions():
     sample = Profiles(PreparedSpectra.of(cube))._sample(Settings(fwhm=[(0, 2)], zero_baseline=False), 256)
     rows, columns = np.divmod([int(spectrum.values[0]) for spectrum in sample.spectra], 120)
     assert len({*zip(rows // 20, columns // 20, strict=True)}) == 36
+
+
+def test_a_pair_near_the_end_of_the_axis_bends_no_drift():
+    slide = make_slide().sel(mz=slice(2200, 5800), x=slice(2, 10))
+    drift = Pipeline(steps.Align(), steps.IonImages())(slide)["mz"] - ion_images(make_slide())["mz"][1:].values
+    assert_allclose(drift, np.zeros(16), atol=0.5)
 
 
 def test_a_wrong_width_gives_no_satellites():

@@ -60,10 +60,14 @@ def _first_guess(peaks: PeakList, mz: np.ndarray, settings: Settings) -> Referen
     curves = int(np.searchsorted(_ANCHORS_NEEDED, len(chosen), "right"))
     anchors = peaks.only(chosen if curves else chosen[:0])
     knots, basis = _basis(mz, settings)
+    fwhm = fwhm_at(settings, anchors.mz)
+    # An anchor that a neighbour pulls at must not count at first, or a bend of the drift would follow it.
+    distances = np.abs(peaks.mz - anchors.mz[:, np.newaxis]) / fwhm[:, np.newaxis]
+    pulls = (distances * (distances < _APART) / (1 + distances**4)) @ peaks.height / anchors.height
     return Reference(
         mz=anchors.mz,
-        fwhm=fwhm_at(settings, anchors.mz),
-        jitter=np.full((2, len(anchors.mz)), _FIRST_JITTER**2),
+        fwhm=fwhm,
+        jitter=np.tile(_FIRST_JITTER**2 + pulls**2, (2, 1)),
         knots=knots,
         basis=basis[:curves],
         drift_spread=np.diag(_FIRST_SPREAD[:curves] ** 2),
@@ -112,7 +116,9 @@ def _variance_components(
         spread = _likelier_spread(common._replace(coefficients=common.coefficients - centre), spread)
         squares = misses**2 + np.einsum("ka,pkl,la->pa", design, common.covariance, design)
         plain = 1 / (readings.variances + jitter)
-        step = (plain * (weights * squares - 1)).sum(axis=0) / ((plain**2).sum(axis=0) + _FIRST_JITTER**-4)
+        step = (plain * (weights * squares - 1)).sum(axis=0) / (
+            (plain**2).sum(axis=0) + (jitter + _FIRST_JITTER**2) ** -2
+        )
         jitter = np.maximum(jitter + step, np.maximum(jitter / 4, _LEAST_JITTER**2))
     return means, jitter, spread
 
