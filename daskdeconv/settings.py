@@ -180,7 +180,7 @@ class Settings(Options):
     )
     noise_colour: Positive | None = Field(
         default=None,
-        description="The noise on the scale of a peak over that between neighbouring channels, above 0. It is 1 for "
+        description="The noise on the scale of a peak over that on a sixth of its width, above 0. It is 1 for "
         "white noise. Estimated by default.",
     )
     zero_baseline: bool | None = Field(

@@ -10,14 +10,25 @@ import xarray as xr
 
 from daskdeconv.cube.block import Block
 from daskdeconv.cube.checks import checked_cube
-from daskdeconv.cube.mapping import SUMS, PixelMap, map_pixels
-from daskdeconv.cube.outputs import BASELINE, DIAGNOSTICS, PEAK, PEAK_CUBES, TABLE, TABLE_BESIDE_CUBES, TIC, as_outputs
+from daskdeconv.cube.mapping import SUMS, Findings, PixelMap, map_pixels
+from daskdeconv.cube.outputs import (
+    BASELINE,
+    DIAGNOSTICS,
+    PEAK,
+    PEAK_CUBES,
+    TABLE,
+    TABLE_BESIDE_CUBES,
+    TIC,
+    as_outputs,
+    is_fitted,
+)
 from daskdeconv.cube.points import is_centroided
 from daskdeconv.cube.sampling import sample_for_settings
 from daskdeconv.errors import InputError
 from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import fit_spectra, most_peaks
 from daskdeconv.model.instrument.estimation import resolve_settings
+from daskdeconv.model.misfit import clipping_warning
 from daskdeconv.model.result import Fits
 from daskdeconv.numerics.sums import Sums
 from daskdeconv.settings import Settings, with_changes
@@ -28,7 +39,15 @@ Survey = Callable[[Block, Fits], Sums]
 
 def _fit(mz: np.ndarray, settings: Settings, length: int, survey: Survey | None, block: Block) -> dict[str, Any]:
     fits = fit_spectra(block.spectra, mz, settings)
-    return as_outputs(fits, mz, settings, length) | {"tic": block.tic, SUMS: survey(block, fits) if survey else {}}
+    sums: Sums = {"fitted_pixels": int(is_fitted(fits.status).sum()), "clipped_pixels": int(fits.is_clipped.sum())}
+    if survey:
+        sums = {**sums, **survey(block, fits)}
+    return as_outputs(fits, mz, settings, length) | {"tic": block.tic, SUMS: sums}
+
+
+def _findings(sums: Sums) -> Findings:
+    warning = clipping_warning(int(sums.get("clipped_pixels", 0)), int(sums.get("fitted_pixels", 0)))
+    return Findings(warnings=(warning,) if warning else ())
 
 
 def deconvolution_map(
@@ -43,7 +62,7 @@ def deconvolution_map(
     length = most_peaks(mz, settings)
     function = partial(_fit, mz, settings, length, survey)
     axes: dict[str, Any] = {"mz": mz, PEAK: range(length)}
-    return PixelMap(function, outputs | TIC, axes, attrs, takes_points=bool(settings.zero_baseline))
+    return PixelMap(function, outputs | TIC, axes, attrs, takes_points=bool(settings.zero_baseline), findings=_findings)
 
 
 def has_peaks(result: xr.Dataset) -> bool:

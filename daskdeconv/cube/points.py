@@ -36,6 +36,10 @@ class PointReader(Protocol):
     @property
     def most_points(self) -> int: ...
 
+    @property
+    def places(self) -> np.ndarray:
+        """The flat index of each spectrum, rising."""
+
     def has_axis(self, mz: np.ndarray) -> bool: ...
 
     def part(self, pixels: np.ndarray) -> Callable[[Any], PointLists]:

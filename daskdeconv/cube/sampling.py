@@ -1,6 +1,10 @@
-"""A bounded sample of a cube's spectra, which is the same however the cube is chunked or transposed."""
+"""A bounded sample of a cube's spectra, which is the same however the cube is chunked or transposed.
+
+Only where very few pixels are measured does it matter whether the cube still has its file's index of them.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import dask
@@ -17,8 +21,8 @@ _VALUES_PER_POINT = 8  # a point takes the room of about this many, once it has 
 _MAX_SPECTRA = 128
 _MIN_SPECTRA = 4
 RUN = 8  # neighbouring pixels are read together, which costs no more than one of them
-_MAX_TRIES = 12
-_MAX_FRUITLESS_TRIES = 100  # a small section on a large slide takes finding
+_MAX_TRIES = 12  # before the measured pixels are looked for
+_MAX_DRAWS = 100
 _MOSTLY_ZEROS = 0.75
 
 Convert = Callable[[Any], Rows]  # from rows to as many rows, of any length
@@ -37,7 +41,7 @@ def _draws(pixels: int, wanted: int, run: int) -> Iterator[np.ndarray]:
     runs = -(-pixels // run)
     per_draw = max(wanted // run, 1)
     drawn = np.empty(0, int)
-    for turn in range(_MAX_FRUITLESS_TRIES):
+    for turn in range(_MAX_DRAWS):
         fractions = golden_steps(turn * per_draw, (turn + 1) * per_draw, 0.5)
         fresh = np.setdiff1d((fractions * runs).astype(int), drawn)
         drawn = np.r_[drawn, fresh]
@@ -64,6 +68,29 @@ def _read(cube: xr.DataArray, pixels: np.ndarray, convert: Convert) -> Rows:
     return _stacked(dask.compute(*parts))
 
 
+def _gathered(
+    draws: Iterator[np.ndarray], read: Callable[[np.ndarray], Rows], wanted: int, enough: float
+) -> tuple[np.ndarray, Rows]:
+    """The measured pixels of as many `draws` as it takes to get `enough`, and their rows."""
+    indices = []
+    found = []
+    for pixels in filter(len, draws):
+        rows = read(pixels)
+        measured = are_measured(rows)
+        indices.append(pixels[measured])
+        found.append(rows[measured])
+        if sum(map(len, found)) >= enough:
+            break
+    return np.concatenate(indices)[:wanted], _stacked(found)[:wanted]
+
+
+def _measured_pixels(cube: xr.DataArray) -> np.ndarray:
+    """Their flat indices. Unless the cube has an index of them, it is read whole."""
+    if reader := point_reader(cube):
+        return np.unique(reader.places)
+    return np.flatnonzero(cube.variable.notnull().any(cube.dims[-1]).values)
+
+
 def sample_pixels(
     cube: xr.DataArray, wanted: int, convert: Convert = np.array, *, takes_points: bool = False, run: int = RUN
 ) -> Sample:
@@ -74,20 +101,21 @@ def sample_pixels(
     dims = sorted(cube.dims[:-1], key=str, reverse=True)  # as (z, y, x), whatever the cube's order
     cube = cube.transpose(*dims, ...)
     reader = point_reader(cube) if takes_points else None
-    indices = []
-    found = []
-    for tries, pixels in enumerate(_draws(cube.size // cube.shape[-1], wanted, run), 1):
-        if len(pixels):
-            rows = (
-                _stacked(compute_parts(map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)
-            )
-            measured = are_measured(rows)
-            indices.append(pixels[measured])
-            found.append(rows[measured])
-        if sum(map(len, found)) >= (wanted / 2 if tries < _MAX_TRIES else 1):
-            break
-    places = np.unravel_index(np.concatenate(indices)[:wanted], cube.shape[:-1]) if dims else ()
-    return Sample(dict(zip(dims, places, strict=True)), _stacked(found)[:wanted])
+
+    def read(pixels: np.ndarray) -> Rows:
+        return _stacked(compute_parts(map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)
+
+    everywhere = cube.size // cube.shape[-1]
+    indices, rows = _gathered(islice(_draws(everywhere, wanted, run), _MAX_TRIES), read, wanted, wanted / 2)
+    if len(indices) < wanted / 2 and everywhere > wanted:  # small regions on a large slide, or a step that drops most
+        index = point_reader(cube)
+        if not index and not len(indices):
+            indices, rows = _gathered(_draws(everywhere, wanted, run), read, wanted, 1)
+        if (index or not len(indices)) and len(measured := _measured_pixels(cube)):
+            draws = (measured[draw] for draw in _draws(len(measured), wanted, run))
+            indices, rows = _gathered(draws, read, wanted, wanted / 2)
+    places = np.unravel_index(indices, cube.shape[:-1]) if dims else ()
+    return Sample(dict(zip(dims, places, strict=True)), rows)
 
 
 def _wanted(values_per_spectrum: float) -> int:

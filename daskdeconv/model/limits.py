@@ -17,8 +17,8 @@ MAX_MISSING = 0.05
 MAX_INTENSITY = 1e37  # results are stored in single precision
 _ENOUGH_CHANNELS = 200_000  # to judge a smooth curve of widths by
 _STIFFNESS = {1: 8.0, 2: 5.5}  # by order: the baseline follows what is broader than so many sigmas of a peak
-_RESAMPLED = 1.4  # the colour that resampling gives to white noise, with no bumps
-_BUMPIEST = 5.0  # of the colours of noise. A higher one comes of smoothing or of a bent baseline, and counts for less.
+_RESAMPLED = 1.3  # the colour that resampling gives to white noise, with no bumps
+_BUMPIEST = 2.1  # a higher colour comes of smoothing, which changes no bump
 
 
 def channel_spacing(mz: np.ndarray) -> np.ndarray:
@@ -34,12 +34,11 @@ def _some_channels(mz: np.ndarray) -> np.ndarray:
 
 
 def default_mu(mz: np.ndarray, fwhm: np.ndarray, order: int, noise_colour: float | None = None) -> float:
-    """Stiffer under coloured noise, whose bumps a supple baseline would follow and so pass on to every height."""
+    """Stiffer under coloured noise, whose bumps a flexible baseline would follow and so pass on to every height."""
     some = _some_channels(mz)
     sigma = np.median(fwhm[some] / channel_spacing(mz)[some]) / FWHM_PER_SIGMA
-    colour = noise_colour or 1
-    bumpiness = min(colour, _BUMPIEST**2 / colour) / _RESAMPLED
-    reach = _STIFFNESS[order] * sigma * max(bumpiness, 1) ** 0.25
+    bumpiness = np.clip(noise_colour or 1, _RESAMPLED, _BUMPIEST) / _RESAMPLED
+    reach = _STIFFNESS[order] * sigma * np.sqrt(bumpiness)
     return float(f"{np.clip(reach ** (2 * order), MIN_MU, MAX_MU):.4g}")
 
 

@@ -45,3 +45,4 @@ class Fits(NamedTuple):
     residual_rms: np.ndarray
     kkt_residual: np.ndarray
     misfit: np.ndarray  # what the strong peaks leave unexplained, as a share of themselves; NaN if there are none
+    is_clipped: np.ndarray  # whether a peak is taller than the detector's range

@@ -1,5 +1,6 @@
 """The fit of a single spectrum, on plain arrays."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Unpack
@@ -12,6 +13,7 @@ from daskdeconv.keywords import SettingsKeywords, takes_settings
 from daskdeconv.model.fit.fitting import peak_list, solve_spectra
 from daskdeconv.model.instrument.estimation import resolve_settings
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING, check_length
+from daskdeconv.model.misfit import clipping_warning
 from daskdeconv.model.result import Status
 from daskdeconv.model.shapes import render_peaks
 from daskdeconv.numerics.axis import checked_axis
@@ -119,10 +121,12 @@ def deconvolve_spectrum(
         raise InputError(f"mz has {len(axis)} values and intensity has {len(y)}. Give one m/z per channel.")
     rising = slice(None, None, 1 if axis[0] < axis[-1] else -1)
     spectra = y[np.newaxis, rising]
-    resolved = resolve_settings(given, axis, lambda: spectra)
+    resolved = resolve_settings(given, axis, lambda: spectra, warns=False)
     baselines = np.zeros(spectra.shape)
     [solution] = solve_spectra(spectra, axis[rising], resolved, baselines)
 
+    if warning := clipping_warning(solution.is_clipped, 1):
+        warnings.warn(warning, stacklevel=2)
     peaks = peak_list([solution], resolved)
     spikes = np.zeros(len(y))
     spikes[peaks.channel] = peaks.height

@@ -140,6 +140,13 @@ def test_the_sample_is_bounded_and_finds_a_small_section_on_a_large_slide():
     assert len(reads) < 2000
 
 
+def test_the_sample_is_drawn_from_the_measured_pixels_however_few_they_are():
+    slide = np.full((700, 900, 9), np.nan, np.float32)
+    slide[:2, :2], slide[-2:, -2:] = 1, 2
+    sample = sample_spectra(xr.DataArray(slide, dims=("y", "x", "mz")))
+    assert np.unique(sample[:, 0], return_counts=True)[1].tolist() == [4, 4]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

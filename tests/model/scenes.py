@@ -24,9 +24,9 @@ def peaks(channels, apexes, heights, sigma):
 
 
 def resolved(mz, spectra, **options):
-    """With no `spectra`, the instrument is taken to have no habits."""
-    habits = EXACT if spectra is None else {}
-    return resolve_settings(Settings(**habits | options), mz, lambda: spectra)
+    """With no `spectra`, the instrument is taken to have no traits of its own."""
+    traits = EXACT if spectra is None else {}
+    return resolve_settings(Settings(**traits | options), mz, lambda: spectra)
 
 
 def fit_all(mz, spectra, **options):

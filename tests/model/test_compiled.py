@@ -53,3 +53,21 @@ def test_code_for_another_processor_does_not_count_as_cached(tmp_path):
         return subprocess.check_output([sys.executable, "-c", IS_CACHED], env=environment, text=True).strip()
 
     assert [is_cached(), is_cached(NUMBA_CPU_NAME="generic"), is_cached()] == ["False", "False", "True"]
+
+
+FIT_AND_DIGEST = """
+import hashlib
+from daskdeconv import deconvolve_spectrum
+from daskdeconv.simulation.spectra import simulate_spectra
+
+fit = deconvolve_spectrum(simulate_spectra(spectra=1, channels=6000, peaks=40, tail=1.5).intensity[0])
+print(fit.settings, hashlib.sha256(fit.peak_area.tobytes() + fit.baseline.tobytes()).hexdigest())
+"""
+
+
+def test_every_process_gives_the_same_bits(capsys):
+    exec(FIT_AND_DIGEST)  # this process may have compiled the kernels, or loaded others first
+    here = capsys.readouterr().out
+    for byte in ("1", "165"):
+        environment = os.environ | {"MALLOC_PERTURB_": byte}
+        assert subprocess.check_output([sys.executable, "-c", FIT_AND_DIGEST], env=environment, text=True) == here

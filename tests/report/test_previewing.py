@@ -4,7 +4,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import daskdeconv
-from daskdeconv import InputError, preview
+from daskdeconv import InputError, peak_table, preview
 from daskdeconv.cube import deconvolution
 from daskdeconv.results.pixels import spread_pixels
 from tests.report.samples import LABELS, LEFT, TISSUE, TOP, list_of_spectra
@@ -25,7 +25,8 @@ def test_the_picture_shows_the_fit_of_a_run(source, stores, settings, tmp_path):
     assert np.array_equal(curves["data"], TISSUE.intensity[3, 5])
     assert np.array_equal(curves["baseline"], stored["baseline"])
     assert np.sqrt(np.mean(curves["residual"] ** 2)) == pytest.approx(stored["residual_rms"].item(), rel=1e-3)
-    assert len(whole.collections[0].get_segments()) == stored["n_peaks"]
+    drawn = [segment[0, 0] for segment in whole.collections[0].get_segments()]
+    assert drawn == peak_table(stored).compute()["mz"].tolist()
     assert enlarged.get_xlim() == (2500, 3000)
     assert imread(tmp_path / "a.png").std() > 0.05
 

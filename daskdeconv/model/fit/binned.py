@@ -9,7 +9,7 @@ from daskdeconv.errors import InputError
 from daskdeconv.model.limits import channel_spacing, default_mu
 from daskdeconv.model.operators.problem import matrix_settings
 from daskdeconv.model.peaks.bins import Bins, make_bins
-from daskdeconv.model.peaks.cells import Suppleness
+from daskdeconv.model.peaks.cells import Smoothness
 from daskdeconv.model.peaks.templates import Templates, make_templates
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings
@@ -24,17 +24,17 @@ class BinnedAxis(NamedTuple):
     places: np.ndarray  # their numbers
     sharp: np.ndarray  # their blur, which is zero
     bins: Bins
-    suppleness: Suppleness
+    smoothness: Smoothness
     templates: Templates
     widths: float  # how many peaks' widths the axis is long
 
 
-def _suppleness(bins: Bins, mu: float, usual_mu: float, settings: Settings) -> Suppleness:
+def _smoothness(bins: Bins, mu: float, usual_mu: float, settings: Settings) -> Smoothness:
     """`mu` holds where peaks have their median width in channels. The baseline is stiffer where they are wider."""
     width = bins.per_fwhm * bins.size
-    wander = (np.median(width[bins.of_channel]) / width) ** (2 * settings.order) / mu
+    step_variance = (np.median(width[bins.of_channel]) / width) ** (2 * settings.order) / mu
     followed = _NOISE_FOLLOWED * min(usual_mu / mu, 1) ** (0.5 / settings.order)
-    return Suppleness(wander, settings.order, settings.boundary != "free", float(np.sqrt(1 - followed)))
+    return Smoothness(step_variance, settings.order, settings.boundary != "free", float(np.sqrt(1 - followed)))
 
 
 def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
@@ -46,9 +46,9 @@ def _make(mz: np.ndarray, settings: Settings) -> BinnedAxis:
     templates = make_templates(settings.shape)
     widths = float(np.minimum(1 / bins.per_fwhm, 1).sum())
     if settings.zero_baseline:  # zeros that are never written take no memory
-        return BinnedAxis(mz, sharp, sharp, bins, Suppleness(sharp, 0, False, 1.0), templates, widths)
-    suppleness = _suppleness(bins, settings.mu, default_mu(mz, fwhm, settings.order), settings)
-    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, suppleness, templates, widths)
+        return BinnedAxis(mz, sharp, sharp, bins, Smoothness(sharp, 0, False, 1.0), templates, widths)
+    smoothness = _smoothness(bins, settings.mu, default_mu(mz, fwhm, settings.order), settings)
+    return BinnedAxis(mz, np.arange(float(len(mz))), sharp, bins, smoothness, templates, widths)
 
 
 def binned_axis(mz: np.ndarray, settings: Settings) -> BinnedAxis:

@@ -79,7 +79,8 @@ def _solve_unrefined(spectra: Rows, mz: np.ndarray, settings: Settings, baseline
                 if len(default.floor):
                     floor = default.floor[bins.of_channel]
                 baseline = np.empty(len(mz)) if settings.zero_baseline else baselines[row]
-                solutions[row] = solve_as_published(problem, settings, spectrum, pins, floor, baseline)
+                published = solve_as_published(problem, settings, spectrum, pins, floor, baseline)
+                solutions[row] = published._replace(is_clipped=default.is_clipped)
     return solutions
 
 
@@ -150,6 +151,7 @@ def fit_spectra(spectra: Rows, mz: np.ndarray, settings: Settings) -> Fits:
         residual_rms=each("residual_rms"),
         kkt_residual=each("kkt_residual"),
         misfit=each("misfit"),
+        is_clipped=each("is_clipped", bool),
     )
 
 

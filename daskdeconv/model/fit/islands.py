@@ -16,9 +16,9 @@ from daskdeconv.model.peaks.search import find_peaks
 from daskdeconv.model.peaks.templates import PEAK
 from daskdeconv.model.result import Status
 
-SPECK = 1e-3  # of the mean point: resampling leaves values of next to nothing beside the real ones
+NEGLIGIBLE = 1e-3  # of the mean point: resampling leaves values of next to nothing beside the real ones
 _CUT_OFF = 0.25  # the quantile of the points that stands for the noise that was cut away
-_SHORE = 1.5  # in FWHM: the zeros that part two islands, and that are fitted beside each
+_MARGIN = 1.5  # in FWHM: the zeros that part two islands, and that are fitted beside each
 
 
 @kernel
@@ -28,11 +28,11 @@ def cut_off_level(values: np.ndarray) -> float:
     for t in range(len(values)):
         total += abs(values[t]) if abs(values[t]) > 0 else 0.0
         count += abs(values[t]) > 0
-    speck = SPECK * total / max(count, 1.0)
+    negligible = NEGLIGIBLE * total / max(count, 1.0)
     low = np.inf
     high = count = 0.0
     for value in values:
-        if abs(value) > speck:
+        if abs(value) > negligible:
             low = min(low, abs(value))
             high = max(high, abs(value))
             count += 1
@@ -59,7 +59,7 @@ def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.nda
         ratio = values[point] / level
         places[count] = bins.of_channel[channels[point]]
         evidence[count] = ratio
-        count += ratio > SPECK
+        count += ratio > NEGLIGIBLE
     for point in range(count):
         ratio = evidence[point]
         evidence[point] = ratio**2 / effective_variance(rules.noise_colour**2, rules.shot_noise * ratio)
@@ -68,15 +68,15 @@ def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.nda
     islands = size = stop = end = 0
     while end < count:
         first = places[end]
-        shore = int(_SHORE * bins.per_fwhm[first]) + 1
+        margin = int(_MARGIN * bins.per_fwhm[first]) + 1
         total = evidence[end]
         end += 1
-        while end < count and places[end] - places[end - 1] <= shore:
+        while end < count and places[end] - places[end - 1] <= margin:
             total += evidence[end]
             end += 1
         if total >= least:
-            ranges[islands, 0] = start = max(first - shore, stop)
-            ranges[islands, 1] = stop = max(min(places[end - 1] + shore + 1, len(bins.size)), start)
+            ranges[islands, 0] = start = max(first - margin, stop)
+            ranges[islands, 1] = stop = max(min(places[end - 1] + margin + 1, len(bins.size)), start)
             size += stop - start
             islands += 1
     chosen = np.empty(size, np.int64)
@@ -120,10 +120,12 @@ def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.
         place=place,
         falloff=_take(bins.falloff, chosen),
         centre_tap=_take(bins.centre_tap, chosen),
-        of_channel=bins.of_channel[:0],  # only the noise under a baseline needs it
+        box=bins.box[:0],  # only the noise under a baseline needs these
+        box_scale=bins.box[:0],
+        of_channel=bins.of_channel[:0],
     )
     mz = _take(axis.mz, channels)
-    return BinnedAxis(mz, axis.places, axis.sharp, few, axis.suppleness, axis.templates, axis.widths), channels
+    return BinnedAxis(mz, axis.places, axis.sharp, few, axis.smoothness, axis.templates, axis.widths), channels
 
 
 @kernel
@@ -150,7 +152,7 @@ def _on_whole_axis(
         fit.peaks[j]["bin"] = kept[fit.peaks[j]["bin"]]
     rms = np.sqrt((squares + fit.residual_rms**2 * len(kept)) / length)
     noise = level * rules.noise_colour
-    return Solution(fit.status, fit.peaks, np.empty(0), level, noise, rms, fit.kkt_residual, fit.misfit)
+    return Solution(fit.status, fit.peaks, np.empty(0), level, noise, rms, fit.kkt_residual, fit.misfit, fit.is_clipped)
 
 
 @kernel
@@ -170,9 +172,9 @@ def solve_islands(
         spectrum, squares = _values_in(kept, channels[points], values[points])
         if len(kept):
             scaled, scale = on_bins(few, spectrum, np.zeros(2), level)
-            outcome = find_peaks(few.templates, few.bins, few.suppleness, rescaled(rules, 1.0, scale), scaled)
+            outcome = find_peaks(few.templates, few.bins, few.smoothness, rescaled(rules, 1.0, scale), scaled)
             fit = as_solution(few, outcome, scaled, scale, spectrum, np.zeros(len(kept)))
         else:
-            fit = Solution(status, np.zeros(0, PEAK), np.empty(0), level, level, 0.0, ROUNDING, np.nan)
+            fit = Solution(status, np.zeros(0, PEAK), np.empty(0), level, level, 0.0, ROUNDING, np.nan, False)
         solutions.append(_on_whole_axis(fit, kept, len(axis.mz), squares, level, rules))
     return solutions

@@ -9,12 +9,13 @@ import numpy as np
 
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.fit.binned import BinnedAxis
+from daskdeconv.model.fit.clipping import clipped_peaks, flat_tops
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.model.operators.active_set import CONVERGED
-from daskdeconv.model.operators.reductions import largest
+from daskdeconv.model.operators.reductions import dot, largest
 from daskdeconv.model.peaks.bins import Bins, bin_means
 from daskdeconv.model.peaks.cells import join
-from daskdeconv.model.peaks.noise import PRECISION, noise_level
+from daskdeconv.model.peaks.noise import PRECISION, Noise, noise_level
 from daskdeconv.model.peaks.rules import Rules, rescaled
 from daskdeconv.model.peaks.search import Outcome, Scaled, find_peaks
 from daskdeconv.model.peaks.templates import PEAK, nearest_bin, peak_columns
@@ -23,6 +24,7 @@ from daskdeconv.model.result import Status
 # A smaller KKT residual is all rounding, which differs between processors and would make equal results unequal.
 ROUNDING = 1e-13
 _STRONG = 20.0  # times the floor of the noise
+_CLIPPED = 0.05  # of the highest value
 
 
 class Solution(NamedTuple):
@@ -31,16 +33,17 @@ class Solution(NamedTuple):
     status: int
     peaks: np.ndarray  # whose `bin` is the nearest channel
     floor: np.ndarray  # per bin: of the noise in one channel
-    level: float  # the mean noise between neighbouring channels
+    level: float  # the mean of the noise in one channel, if it is white
     noise: float
     residual_rms: float
     kkt_residual: float
     misfit: float
+    is_clipped: bool
 
 
 @kernel
 def unsolved(status: int) -> Solution:
-    return Solution(status, np.zeros(0, PEAK), np.empty(0), np.nan, np.nan, np.nan, np.nan, np.nan)
+    return Solution(status, np.zeros(0, PEAK), np.empty(0), np.nan, np.nan, np.nan, np.nan, np.nan, False)
 
 
 @kernel
@@ -92,11 +95,14 @@ def on_bins(axis: BinnedAxis, spectrum: np.ndarray, pins: np.ndarray, level: flo
     for t in range(len(y)):
         y[t] *= 1 / scale
     lowest = -np.inf if negative or min(pins[0], pins[1]) < 0 else 0.0
-    if axis.suppleness.order:
+    if axis.smoothness.order:
         levels = noise_level(bins, spectrum, scale)
     else:
         levels = np.full(len(y), max(level / scale, PRECISION))
-    return Scaled(y, missing[:gaps], levels, (pins[0] / scale, pins[1] / scale), lowest), scale
+    level = dot(levels, bins.size) / len(spectrum)
+    runs = flat_tops(spectrum, level * scale)
+    clipped, peaks = clipped_peaks(bins, axis.mz, runs, levels)
+    return Scaled(y, missing[:gaps], clipped, peaks, levels, level, (pins[0] / scale, pins[1] / scale), lowest), scale
 
 
 @kernel
@@ -116,6 +122,19 @@ def _misfit(bins: Bins, outcome: Outcome, residual: np.ndarray, scale: float) ->
 
 
 @kernel
+def _drop_clipped(bins: Bins, scaled: Scaled, noise: Noise, residual: np.ndarray, scale: float) -> bool:
+    """Take the channels in which the fit passes a flat top for missing. Returns whether it passes one clearly."""
+    is_clipped = False
+    for t in scaled.clipped:
+        deviation = np.sqrt(noise.floor[t] ** 2 * bins.size[t] + noise.shot * noise.signal[t])
+        for channel in range(bins.edges[t], bins.edges[t + 1]):
+            is_clipped |= -residual[channel] / scale > _CLIPPED + 3 * deviation
+            if residual[channel] < 0:
+                residual[channel] = np.nan
+    return is_clipped
+
+
+@kernel
 def as_solution(
     axis: BinnedAxis, outcome: Outcome, scaled: Scaled, scale: float, spectrum: np.ndarray, baseline: np.ndarray
 ) -> Solution:
@@ -128,7 +147,7 @@ def as_solution(
         peak["height"] *= scale
         peak["floor"] *= scale
         peak["height_variance"] *= scale**2
-    if axis.suppleness.order:
+    if axis.smoothness.order:
         join(outcome.places, outcome.baseline * scale, scaled.lowest, axis.places, baseline)
 
     start, offset, values = peak_columns(axis.templates, axis.mz, axis.sharp, peaks)
@@ -136,26 +155,22 @@ def as_solution(
         under = spectrum[start[j] :]
         for t, value in enumerate(values[offset[j] : offset[j + 1]]):
             under[t] -= peaks[j]["height"] * value
-    squares = 0.0
-    measured = 0
-    shrink = 1 / scale
     for t in range(len(spectrum)):
         spectrum[t] -= baseline[t]
-    for t in range(len(spectrum)):
-        square = (spectrum[t] * shrink) ** 2
-        squares += square if square >= 0 else 0.0
-        measured += square >= 0
+    is_clipped = _drop_clipped(bins, scaled, outcome.noise, spectrum, scale)
     misfit = _misfit(bins, outcome, spectrum, scale)
+    measured = 0
+    for t in range(len(spectrum)):
+        measured += not np.isnan(spectrum[t])
+        spectrum[t] = 0.0 if np.isnan(spectrum[t]) else spectrum[t] * (1 / scale)
     floor = outcome.noise.floor
-    noise = level = 0.0
     for t in range(len(floor)):
         floor[t] *= scale * np.sqrt(bins.size[t])
-        noise += floor[t] * bins.size[t]
-        level += scaled.level[t] * bins.size[t]
+    noise = dot(floor, bins.size) / len(spectrum)
     violation = max(outcome.kkt_residual, ROUNDING)
     status = Status.SOLVED.value if violation <= CONVERGED else Status.NOT_CONVERGED.value
-    rms = np.sqrt(squares / measured) * scale
-    return Solution(status, peaks, floor, level / len(spectrum) * scale, noise / len(spectrum), rms, violation, misfit)
+    rms = np.sqrt(dot(spectrum, spectrum) / measured) * scale
+    return Solution(status, peaks, floor, scaled.mean_level * scale, noise, rms, violation, misfit, is_clipped)
 
 
 @kernel
@@ -168,7 +183,7 @@ def solve_batch(
         status = status_of(spectra[row], spectra.shape[1])
         if status == Status.SOLVED.value:
             scaled, scale = on_bins(axis, spectra[row], pins[row], np.nan)
-            outcome = find_peaks(axis.templates, axis.bins, axis.suppleness, rescaled(rules, 1.0, scale), scaled)
+            outcome = find_peaks(axis.templates, axis.bins, axis.smoothness, rescaled(rules, 1.0, scale), scaled)
             solutions.append(as_solution(axis, outcome, scaled, scale, spectra[row], baselines[row]))
         else:
             baselines[row].fill(np.nan)

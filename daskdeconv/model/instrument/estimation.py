@@ -1,6 +1,7 @@
 """Settings with nothing left open: what was given, and what a sample of the spectra shows of the rest."""
 
 import logging
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,20 +9,22 @@ import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.model import limits
-from daskdeconv.model.instrument.first_look import Prominent, first_colour
-from daskdeconv.model.instrument.learning import LENIENT, learn, solve_sample
-from daskdeconv.model.instrument.robust import count_ions, rounded, weighted_median
-from daskdeconv.model.instrument.sample import clearest, lacks_baseline, richest, usable, without_voids
-from daskdeconv.model.instrument.width_curve import width_knots
+from daskdeconv.model.fit.clipping import flat_tops
+from daskdeconv.model.instrument.first_look import Prominent, joined
+from daskdeconv.model.instrument.floor import colour_over_baseline, noise_among_zeros, solve_sample, with_mu
+from daskdeconv.model.instrument.learning import SCALES, first_knots, learn_instrument
+from daskdeconv.model.instrument.sample import clearest, lacks_baseline, peaks_in, richest, usable, without_voids
+from daskdeconv.model.misfit import clipping_warning
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.numerics.axis import checked_axis
-from daskdeconv.numerics.point_lists import Rows
+from daskdeconv.numerics.point_lists import PointLists, Rows
 from daskdeconv.settings import Settings, Shape, with_changes
 
 logger = logging.getLogger(__name__)
 
-HABITS = (*LENIENT, "noise_colour")
-_LEARNED = ("fwhm", "shape", "zero_baseline", *HABITS)
+_LEARNED = ("fwhm", "shape", "zero_baseline", "noise_colour", *SCALES)
+# The paper's method knows none of these, and they are what its stored settings have always said.
+_UNUSED = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0, "noise_colour": 1.0}
 _FEW_IONS = 4
 _HALF_OF_A_PAIR = 0.6  # the width of one peak over that of two that just merge
 _MIN_FWHM = 1.15  # in channels: any narrower peak is one point, whose width the data cannot tell
@@ -45,14 +48,13 @@ def _first_knots(peaks: Prominent, mz: np.ndarray) -> list[tuple[float, float]]:
             "The peak width cannot be estimated: the sampled spectra have no clear, isolated peak that is wider "
             "than a channel, or were not measured. Give fwhm, the peak width in m/z units."
         )
-    variances = (4 / peaks.snr) ** 2
     in_channels = peaks.fwhm / np.interp(peaks.mz, mz, limits.channel_spacing(mz))
-    if weighted_median(in_channels, np.minimum(peaks.snr, 100) ** 2) < _MIN_FWHM:
+    if np.average(in_channels < _MIN_FWHM, weights=np.minimum(peaks.snr, 100) ** 2) > 0.5:
         raise InputError(
             "The peak width cannot be estimated: the peaks are narrower than a channel, as in centroided data. "
             "Use the profile spectra if you have them, or else give fwhm, the peak width in m/z units."
         )
-    return width_knots(mz, peaks.mz, peaks.fwhm, variances)
+    return first_knots(peaks, mz)
 
 
 def _filled(settings: Settings, **defaults: Any) -> Settings:
@@ -61,76 +63,103 @@ def _filled(settings: Settings, **defaults: Any) -> Settings:
     )
 
 
-def lenient_start(settings: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
-    """`settings`, which have a width and say whether there is a baseline, with a first guess at all else."""
-    fwhm = fwhm_at(settings, mz)
-    rows = [without_voids(spectra, row)[1] for row in range(len(spectra))]
-    if rows and not settings.zero_baseline:
-        in_channels = np.median(fwhm / limits.channel_spacing(mz))
-        colours = [first_colour(y, in_channels) for y in rows]
-        settings = _filled(settings, noise_colour=rounded(np.median(colours)))
-    mu = limits.default_mu(mz, fwhm, settings.order)
-    return _filled(settings, shape=Shape(), mu=mu, noise_colour=1.0, **LENIENT)
+def _with_instrument(
+    settings: Settings, spectra: Rows, peaks: list[Prominent], mz: np.ndarray, unknown: set[str]
+) -> Settings:
+    instrument = learn_instrument(spectra, peaks, mz, with_mu(_filled(settings, shape=Shape()), mz), unknown)
+    logger.info("Learned the instrument: %r", instrument)
+    if not instrument.converged:
+        warnings.warn(
+            f"The peaks' width, shape and noise did not converge in {instrument.iterations} iterations, so a small "
+            "change to the data may change them. Look at the fit with preview, and give fwhm or shape, or crop to a "
+            "range with one kind of peak.",
+            stacklevel=2,
+        )
+    return with_changes(settings, **{name: value for name, value in instrument._asdict().items() if name in unknown})
 
 
-def _unexplained(spectra: Rows, mz: np.ndarray, settings: Settings) -> tuple[float, int]:
-    """The sum of squares per spectrum beyond what the noise leaves, in units of the noise, and the number of peaks."""
-    solutions, _ = solve_sample(spectra, mz, settings)
-    excess = np.mean([(solution.residual_rms / solution.level) ** 2 - 1 for solution in solutions])
-    return float(excess * len(mz)), sum(len(solution.peaks) for solution in solutions)
+def _with_floor(settings: Settings, spectra: Rows, mz: np.ndarray, unknown: set[str]) -> Settings:
+    colour = 1.0
+    if isinstance(spectra, PointLists):
+        least_shot, colour = noise_among_zeros(spectra, mz, settings)
+        if "shot_noise" in unknown:
+            settings = with_changes(settings, shot_noise=max(float(f"{least_shot:.4g}"), settings.shot_noise or 0))
+    if len(spectra) and "noise_colour" in unknown and not settings.zero_baseline:
+        colour = colour_over_baseline(spectra, mz, settings)
+    return _filled(settings, noise_colour=float(f"{colour:.4g}"))
 
 
-def _unless_pairs(learned: Settings, spectra: Rows, mz: np.ndarray, start: Settings, unknown: set[str]) -> Settings:
-    """A few ions that set the width may be close pairs. They are, if narrower peaks explain all that it leaves."""
-    excess, count = _unexplained(spectra, mz, learned)
-    by_chance = 4 * np.sqrt(2 * len(mz))
-    halves = np.array(start.fwhm) * (1, _HALF_OF_A_PAIR)
-    if excess < by_chance or np.median(np.interp(mz, *halves.T) / limits.channel_spacing(mz)) < 2 * _MIN_FWHM:
+def _unless_pairs(learned: Settings, spectra: Rows, mz: np.ndarray, given: Settings) -> Settings:
+    """A few ions that set the width may all be close pairs. They are, if narrower peaks explain all that it leaves."""
+
+    def fitted(settings: Settings) -> tuple[bool, np.ndarray]:
+        solutions = solve_sample(spectra, mz, settings)
+        excess = np.mean([(solution.residual_rms / solution.level) ** 2 - 1 for solution in solutions])
+        return excess < 4 * np.sqrt(2 / len(mz)), np.concatenate([solution.peaks for solution in solutions])
+
+    leaves_noise, peaks = fitted(learned)
+    halves = np.array(learned.fwhm) * (1, _HALF_OF_A_PAIR)
+    has_pairs = np.any(np.abs(np.diff(peaks["mz"])) < peaks["fwhm"][1:])
+    if (leaves_noise and not has_pairs) or np.median(
+        np.interp(mz, *halves.T) / limits.channel_spacing(mz)
+    ) < 2 * _MIN_FWHM:
         return learned
-    exact: dict[str, Any] = {"shape_error": 0.0} if "shape_error" in unknown else {}
-    narrower = learn(spectra, mz, with_changes(start, fwhm=halves, **exact), unknown)
-    left, narrower_count = _unexplained(spectra, mz, narrower)
-    return narrower if left < by_chance and narrower_count <= 2.5 * count else learned
+    exact = _filled(
+        with_changes(given, fwhm=halves), shape=Shape(), shape_error=0.001, shot_noise=0.0, width_scatter=0.1
+    )
+    narrower = _filled(exact, **{name: getattr(learned, name) for name in _LEARNED})
+    leaves_noise, parts = fitted(narrower)
+    if not leaves_noise or not 0 < len(parts) <= 2.5 * len(peaks):
+        return learned
+    found = Prominent(parts["mz"], parts["fwhm"], parts["height"], parts["snr"], parts["height"])
+    return with_changes(narrower, fwhm=first_knots(found, mz))
 
 
 def _learned(given: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
-    unknown = {name for name in (*_LEARNED, "mu") if getattr(given, name) is None}
+    unknown = {name for name in _LEARNED if getattr(given, name) is None}
     pixels = richest(spectra)
-    clear, peaks, averaged = clearest(spectra, mz) if unknown & {"fwhm", "shape"} else (pixels, None, False)
+    clear, peaks, averaged = clearest(spectra, mz, may_average=bool(unknown & {"fwhm", "shape"}))
     settings = given
-    if given.fwhm is None and peaks is not None:
-        settings = with_changes(given, fwhm=_first_knots(peaks, mz))
+    if given.fwhm is None:
+        settings = with_changes(given, fwhm=_first_knots(joined(peaks), mz))
         limits.check_width(mz, fwhm_at(settings, mz), given.shape or Shape())
     # Whoever sets the baseline's stiffness or its ends wants a baseline.
     may_lack_baseline = given.mu is None and given.boundary == "free"
     settings = _filled(settings, zero_baseline=may_lack_baseline and lacks_baseline(spectra, mz, fwhm_at(settings, mz)))
     if averaged:
-        means = learn(clear, mz, lenient_start(settings, clear, mz), unknown)
+        means = _with_instrument(settings, clear, peaks, mz, unknown | set(SCALES))
         settings = with_changes(settings, fwhm=means.fwhm, shape=means.shape)
         unknown -= {"fwhm", "shape"}
-    settings = lenient_start(settings, pixels, mz)
-    if not len(pixels):
-        return settings
-    learned = learn(pixels, mz, settings, unknown)
-    if "fwhm" in unknown and peaks is not None and count_ions(peaks.mz, peaks.fwhm) <= _FEW_IONS:
-        return _unless_pairs(learned, pixels, mz, settings, unknown)
+        peaks = peaks_in(pixels, mz)
+    learned = _with_floor(_with_instrument(settings, pixels, peaks, mz, unknown), pixels, mz, unknown)
+    if "fwhm" in unknown and joined(peaks).ions().max() <= _FEW_IONS:
+        return _unless_pairs(learned, pixels, mz, given)
     return learned
 
 
 def relearned(settings: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
-    """Resolved `settings`, with the width and the habits of other spectra from the same instrument."""
+    """Resolved `settings`, with the width, the scatter and the floor of other spectra from the same instrument."""
     spectra = usable(spectra)
-    open_habits: dict[str, Any] = dict.fromkeys(HABITS)
     no_baseline = settings.zero_baseline and lacks_baseline(spectra, mz, fwhm_at(settings, mz))
-    start = lenient_start(with_changes(settings, zero_baseline=no_baseline, **open_habits), spectra, mz)
-    return learn(spectra, mz, start, {"fwhm", *HABITS})
+    settings = with_changes(settings, zero_baseline=no_baseline, noise_colour=None)
+    unknown = {"fwhm", "noise_colour", *SCALES} - {"shot_noise"}
+    return _with_floor(_with_instrument(settings, spectra, peaks_in(spectra, mz), mz, unknown), spectra, mz, unknown)
 
 
-def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Rows]) -> Settings:
+def _warn_of_clipping(spectra: Rows, mz: np.ndarray, settings: Settings) -> None:
+    rows = (without_voids(spectra, row)[1] for row in range(len(spectra)))
+    has_flat_top = np.array([len(flat_tops(y, 0.0)) > 0 for y in rows], bool)
+    clipped = sum(solution.is_clipped for solution in solve_sample(spectra[has_flat_top], mz, settings))
+    if warning := clipping_warning(clipped, len(spectra), "sampled spectra"):
+        warnings.warn(warning, stacklevel=4)
+
+
+def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Rows], *, warns: bool = True) -> Settings:
     """Fill in what `settings` leave open, and check them against the solver's limits.
 
     `mz` is the axis as the user gave it, since a pair of widths refers to its first and last channel.
-    `sample` gives spectra on the rising axis, and is called only if they are needed.
+    `sample` gives spectra on the rising axis, and is called only if they are needed. If it `warns`, it does so of
+    clipped peaks in them.
     """
     limits.check_length(len(mz))
     mz = checked_axis(mz)
@@ -142,14 +171,11 @@ def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Ro
         settings = with_changes(settings, fwhm=knots)
         limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
     if settings.lambda1 is not None and not (settings.refine and settings.debias):
-        # The paper's method knows no habits of an instrument.
-        settings = _filled(settings, zero_baseline=False, noise_colour=1.0, **LENIENT)
+        settings = _filled(settings, zero_baseline=False, **_UNUSED)
     if any(getattr(settings, name) is None for name in _LEARNED):
-        settings = _learned(settings, usable(sample()), mz)
+        spectra = usable(sample())
+        settings = _learned(settings, spectra, mz)
         limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
-        logger.info("Learned the instrument: %r", settings)
-    if settings.mu is not None:
-        return settings
-    return with_changes(
-        settings, mu=limits.default_mu(mz, fwhm_at(settings, mz), settings.order, settings.noise_colour)
-    )
+        if warns:
+            _warn_of_clipping(spectra, mz, settings)
+    return with_mu(settings, mz)

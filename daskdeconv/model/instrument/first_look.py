@@ -1,4 +1,4 @@
-"""A first look at spectra of an unknown instrument: the widths of the peaks that stand out at any scale."""
+"""A first look at spectra of an unknown instrument: the peaks that stand out at any scale."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,7 @@ import numpy as np
 
 from daskdeconv.model.fit.islands import cut_off_level
 from daskdeconv.model.instrument.single_ions import single_ions
-from daskdeconv.model.peaks.noise import LEVEL_WINDOW
-from daskdeconv.model.peaks.spread import local_spread
+from daskdeconv.model.peaks.spread import spread_of_bends
 
 MANY_ZEROS = 0.2  # the share of a spectrum from which its noise shows in its least values, not in its differences
 BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
@@ -15,7 +14,7 @@ _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches abou
 _BEYOND_CHANCE = 11.0  # which one peak must reach, since correlated noise gets further
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
 _REACH = 10  # in bins, within which a peak must have its valleys
-_WIDTHS = (3.0, 6.0)  # in bins: each peak is measured at the one scale at which it is this wide
+_WIDTHS = (3.0, 7.0)  # in bins: each peak is measured at the first scale at which it is this wide
 _RESOLVED = 0.25  # the prominence, as a share of a wide peak's, from which a narrower one shows it to be a cluster
 
 
@@ -24,9 +23,17 @@ class Prominent(NamedTuple):
     fwhm: np.ndarray
     prominence: np.ndarray
     snr: np.ndarray
+    top: np.ndarray
 
     def only(self, chosen: np.ndarray) -> "Prominent":
         return Prominent(*(column[chosen] for column in self))
+
+    def ions(self) -> np.ndarray:
+        """For peaks from several spectra, a number that those of one ion share."""
+        by_mz = np.argsort(self.mz, kind="stable")
+        ion = np.empty(len(by_mz), int)
+        ion[by_mz] = np.cumsum(np.diff(self.mz[by_mz], prepend=-np.inf) > self.fwhm[by_mz] / 2)
+        return ion
 
 
 def joined(parts: list[Prominent]) -> Prominent:
@@ -36,8 +43,7 @@ def joined(parts: list[Prominent]) -> Prominent:
 def _spread_of_bends(y: np.ndarray, lag: int) -> np.ndarray:
     """The local noise, by the second differences at `lag` that are not zero."""
     bends = np.abs(y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]) / np.sqrt(6)
-    places = np.flatnonzero(bends > 0)
-    return local_spread(places + lag, bends[places], LEVEL_WINDOW, len(y))
+    return spread_of_bends(np.arange(lag, len(y) - lag), bends, np.abs(y[lag:-lag]) / np.sqrt(6), len(y))
 
 
 def _halved(values: np.ndarray) -> np.ndarray:
@@ -62,7 +68,7 @@ def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, least_width:
     left, right = (first_below + outside / (inside - outside))[..., 0]
     low, high = np.interp([tops - left, tops + right], np.arange(len(mz)), mz)
     snr = prominence / np.maximum(noise[tops], 1e-6 * np.ptp(y))
-    found = Prominent((low + high) / 2, high - low, prominence, snr)
+    found = Prominent((low + high) / 2, high - low, prominence, snr, y[tops])
     return found.only((least_width <= left + right) & (left + right < _WIDTHS[1]))
 
 
@@ -87,21 +93,27 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     for _ in range(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
         noise = np.full(len(y), level) if among_zeros else _spread_of_bends(y, 2)
         if ion:
-            noise = np.sqrt(noise**2 + ion * y / _WIDTHS[1] / 2)
+            noise = np.sqrt(noise**2 + ion * y / _WIDTHS[0] / 4)
         found = _merged(found, _at_one_scale(mz, y, noise, least_width))
         mz = _halved(mz)
         y = _halved(y)
         level /= np.sqrt(2)
         ion /= 2
         least_width = _WIDTHS[0]
-    return found if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
+    return found.only(np.argsort(found.mz)) if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
+
+
+def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
+    """If each doubling of the scale adds as much to the colour as that from `box` channels does."""
+    boxes = y[: len(y) // box * box].reshape(-1, box).mean(axis=1)
+    if len(boxes) < 2 * _REACH:
+        return 1.0
+    fine = np.median(_spread_of_bends(boxes, 1))
+    coarse = np.median(_spread_of_bends(_halved(boxes), 1)) * np.sqrt(2)
+    by_chance = 1 + 3 / np.sqrt(len(boxes))
+    return max(coarse / fine / by_chance, 1.0) ** np.log2(max(fwhm_in_channels / box, 1.0)) if fine > 0 else 1.0
 
 
 def first_colour(y: np.ndarray, fwhm_in_channels: float) -> float:
-    """The colour of the noise, if each doubling of the scale adds as much to it as the first does."""
-    if len(y) < 2 * _REACH:
-        return 1.0
-    fine = np.median(_spread_of_bends(y, 1))
-    coarse = np.median(_spread_of_bends(_halved(y), 1)) * np.sqrt(2)
-    by_chance = 1 + 3 / np.sqrt(len(y))
-    return max(coarse / fine / by_chance, 1.0) ** np.log2(max(fwhm_in_channels, 1.0)) if fine > 0 else 1.0
+    """Interpolation makes it seem too high in single channels, and crowded peaks in the boxes of the noise's level."""
+    return min(_colour_from(y, box, fwhm_in_channels) for box in (1, int(np.ceil(fwhm_in_channels / 6))))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from daskdeconv.model.fit.islands import SPECK
+from daskdeconv.model.fit.islands import NEGLIGIBLE
 from daskdeconv.model.instrument.first_look import MANY_ZEROS, Prominent, joined, prominent_peaks
 from daskdeconv.model.limits import MAX_INTENSITY, MAX_MISSING
 from daskdeconv.numerics.point_lists import PointLists, Rows, added, as_dense, as_point_lists, union_of_ranges
@@ -17,9 +17,9 @@ _EMPTY = 0.3  # the share of the axis that is far from any point, if there is no
 _LONGEST_ISLAND = 20.0  # in FWHM. A longer stretch without zeros stands on a baseline.
 
 
-def _specks(values: np.ndarray) -> np.ndarray:
+def _negligible(values: np.ndarray) -> np.ndarray:
     magnitudes = np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-    return np.abs(values) < SPECK * magnitudes.sum() / max(np.count_nonzero(magnitudes), 1)
+    return np.abs(values) < NEGLIGIBLE * magnitudes.sum() / max(np.count_nonzero(magnitudes), 1)
 
 
 def usable(spectra: Rows) -> Rows:
@@ -29,11 +29,11 @@ def usable(spectra: Rows) -> Rows:
         spectra = replace(spectra, value=spectra.value.astype(np.float64))
         is_sparse = len(spectra.value) < (1 - MANY_ZEROS) * len(spectra) * (spectra.channels or 0)
         if is_sparse and np.all(abs(spectra.value) <= MAX_INTENSITY):
-            return spectra.only((spectra.value != 0) & ~_specks(spectra.value))
+            return spectra.only((spectra.value != 0) & ~_negligible(spectra.value))
     dense = np.asarray(as_dense(spectra), np.float64)
     dense = dense[(np.isnan(dense).mean(axis=1) <= MAX_MISSING) & ~(np.abs(dense) > MAX_INTENSITY).any(axis=1)]
     if np.sum(dense == 0) > MANY_ZEROS / 2 * dense.size:
-        dense[_specks(dense)] = 0
+        dense[_negligible(dense)] = 0
     if np.count_nonzero(dense) < (1 - MANY_ZEROS) * dense.size:
         return PointLists.of_dense(np.nan_to_num(dense))
     return dense
@@ -70,8 +70,8 @@ def without_voids(spectra: Rows, row: int) -> tuple[np.ndarray, np.ndarray]:
     length = spectra.channels or 0
     starts = points[np.diff(points, prepend=-2) > 1]
     stops = points[np.diff(points, append=length + 1) > 1] + 1
-    shore = np.maximum(stops - starts, 3)
-    channels = union_of_ranges(starts - shore, stops + shore, length)
+    margin = np.maximum(stops - starts, 3)
+    channels = union_of_ranges(starts - margin, stops + margin, length)
     return channels, values_at(spectra, row, channels)
 
 
@@ -85,23 +85,27 @@ def _means_of_four(spectra: Rows) -> Rows:
     return usable(PointLists.of_rows([added(list(part.lists())) for part in shares], spectra.channels, np.float64))
 
 
-def clearest(spectra: Rows, mz: np.ndarray) -> tuple[Rows, Prominent, bool]:
+def peaks_in(spectra: Rows, mz: np.ndarray) -> list[Prominent]:
+    rows = (without_voids(spectra, row) for row in range(len(spectra)))
+    return [prominent_peaks(mz[channels], y) if len(y) else joined([]) for channels, y in rows]
+
+
+def clearest(spectra: Rows, mz: np.ndarray, *, may_average: bool) -> tuple[Rows, list[Prominent], bool]:
     """Spectra with clear peaks, those peaks, and whether the spectra are means of several pixels.
 
     Single pixels are preferred, because a drift in mass widens a mean.
     """
-    best = richest(spectra), joined([]), False
+    best: tuple[Rows, list[Prominent], bool] = richest(spectra), [], False
     most = 0.0
     averaged = False
     while len(spectra):
         few = richest(spectra)
-        rows = (without_voids(few, row) for row in range(len(few)))
-        peaks = joined([prominent_peaks(mz[channels], y) for channels, y in rows if len(y)])
-        worth = (np.minimum(peaks.snr / _ENOUGH_SNR, 1) ** 2).sum()
+        peaks = peaks_in(few, mz)
+        worth = (np.minimum(joined(peaks).snr / _ENOUGH_SNR, 1) ** 2).sum()
         if worth > most:
             best = few, peaks, averaged
             most = worth
-        if worth >= _ENOUGH_PEAKS or len(spectra) == 1:
+        if worth >= _ENOUGH_PEAKS or len(spectra) == 1 or not may_average:
             break
         spectra = _means_of_four(spectra)
         averaged = True

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdeconv.model.fit.islands import SPECK
+from daskdeconv.model.fit.islands import NEGLIGIBLE
 
 _NARROWER = 0.85  # a single ion leaves only the detector's pulse, which is narrower than a peak of many
 _LARGEST = 0.01  # the share of the islands that stand for peaks
@@ -12,8 +12,8 @@ _STRAY = 10.0  # the most ions in an island that count as background
 
 
 def _island_starts(y: np.ndarray) -> np.ndarray:
-    ashore = y > SPECK * y.sum() / max(np.count_nonzero(y), 1)
-    return np.flatnonzero(ashore & ~np.r_[False, ashore[:-1]])
+    is_point = y > NEGLIGIBLE * y.sum() / max(np.count_nonzero(y), 1)
+    return np.flatnonzero(is_point & ~np.r_[False, is_point[:-1]])
 
 
 def lowest_islands(y: np.ndarray) -> float:

@@ -25,7 +25,7 @@ class Walk(NamedTuple):
     """The random walk that the baseline is taken for, at some points of the axis: channels, or bins of them."""
 
     steps: np.ndarray  # from each point to the next, in channels. The last is 1.
-    wander: np.ndarray  # the variance that each step adds: its length over mu
+    step_variance: np.ndarray  # the variance that each step adds: its length over mu
     order: int
     pinned: bool  # whether it is zero at both ends
 
@@ -52,7 +52,7 @@ def even_walk(channels: int, mu: float, order: int, pinned: bool) -> Walk:
 
 @inlined
 def _usual_step(
-    gains: np.ndarray, t: int, step: float, variance: float, wander: float, p00: float, p01: float, p11: float
+    gains: np.ndarray, t: int, step: float, variance: float, step_variance: float, p00: float, p01: float, p11: float
 ) -> tuple[float, float, float]:
     """A step of `_gains` of order 2, arranged so that little has to wait for its division."""
     precision = 1 / (variance + p00)
@@ -60,13 +60,13 @@ def _usual_step(
     kept = p01 * (variance - step * p01)
     gains[t, 0], gains[t, 1], gains[t, 2], gains[t, 3] = ahead * precision, p01 * precision, precision, step
     level_variance = (variance * ahead + step * kept) * precision + step * step * p11
-    return level_variance, kept * precision + step * p11, p11 + wander - p01 * p01 * precision
+    return level_variance, kept * precision + step * p11, p11 + step_variance - p01 * p01 * precision
 
 
 @kernel
 def _gains(walk: Walk, weights: np.ndarray) -> tuple[np.ndarray, tuple[float, float, float]]:
     """The Riccati recursion, and the covariance after its last step. The first `order` values define the state."""
-    steps, wander, order, pinned = walk
+    steps, step_variance, order, pinned = walk
     n = len(weights)
     gains = np.zeros((n, 4))
     p00 = p01 = p11 = 0.0
@@ -77,7 +77,7 @@ def _gains(walk: Walk, weights: np.ndarray) -> tuple[np.ndarray, tuple[float, fl
     for t in range(n):
         step = steps[t]
         if seen >= order == 2 and weights[t] > 0 and t < n - 2:
-            p00, p01, p11 = _usual_step(gains, t, step, 1 / weights[t], wander[t], p00, p01, p11)
+            p00, p01, p11 = _usual_step(gains, t, step, 1 / weights[t], step_variance[t], p00, p01, p11)
             continue
         if weights[t] > 0 and not (pinned and (t == 0 or t == n - 1)):
             variance = 1 / weights[t]
@@ -101,11 +101,11 @@ def _gains(walk: Walk, weights: np.ndarray) -> tuple[np.ndarray, tuple[float, fl
         gains[t, 3] = step
         span += step
         if order == 1:
-            p00 += wander[t]
+            p00 += step_variance[t]
         else:
             p00 += step * (2 * p01 + step * p11)
             p01 += step * p11
-            p11 += wander[t]
+            p11 += step_variance[t]
         if pinned and t == n - 2:
             gains[n - 1, 2] = 1 / p00
     return gains, (p00, p01, p11)
@@ -178,7 +178,7 @@ def make_filter(walk: Walk, weights: np.ndarray) -> Filter:
         last_weight = weights[-1]
         gains[-1, 2] = 0.0
     middle = len(weights) // 2
-    basis, epoch, hops = _epochs(gains, walk.steps[middle] / walk.wander[middle], walk.order)
+    basis, epoch, hops = _epochs(gains, walk.steps[middle] / walk.step_variance[middle], walk.order)
     return Filter(gains, _tail(gains, walk.order, pin_precision), basis, epoch, hops, covariance, last_weight)
 
 
@@ -279,7 +279,7 @@ def smooth(walk: Walk, weights: np.ndarray, y: np.ndarray) -> np.ndarray:
     anchored = False
     for t in range(n - 1, -1, -1):
         step = walk.steps[t]
-        slope = slope + q * walk.wander[t] if walk.order == 2 else -p * walk.wander[t] / step
+        slope = slope + q * walk.step_variance[t] if walk.order == 2 else -p * walk.step_variance[t] / step
         residual, p, q = step_back(gains, t, baseline[t], p, q)
         at_pin = walk.pinned and (t == 0 or t == n - 1)
         known = at_pin or weights[t] > 0

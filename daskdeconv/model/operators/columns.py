@@ -39,9 +39,6 @@ class Tiles(NamedTuple):
     table: np.ndarray  # (diagonals, TILE)
 
 
-NO_TILES = Tiles(np.empty(0, np.int64), np.zeros(1, np.int64), np.empty((0, TILE)))
-
-
 def make_grid(mz: np.ndarray, fwhm: np.ndarray, shape: Shape) -> PeakGrid:
     left, right = (side + 1 / NODES_PER_FWHM for side in reach(shape))
     following = np.r_[mz[1:], mz[-1]]

@@ -9,7 +9,7 @@ import numpy as np
 from daskdeconv.errors import InputError
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.operators.baseline import Filter, Walk, even_walk, make_filter
-from daskdeconv.model.operators.columns import NO_TILES, TILE, PeakGrid, Tiles, make_columns, make_grid, make_tiles
+from daskdeconv.model.operators.columns import TILE, PeakGrid, Tiles, make_columns, make_grid, make_tiles
 from daskdeconv.model.operators.gram import make_gram
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.settings import Settings
@@ -41,7 +41,7 @@ def _column_norms(grid: PeakGrid, filter: Filter) -> np.ndarray:
 
 
 @lru_cache(_CACHED_PROBLEMS)
-def _cached_problem(axis: bytes, settings: Settings, searched: bool) -> Problem:
+def _cached_problem(axis: bytes, settings: Settings) -> Problem:
     if settings.mu is None or settings.shape is None:
         raise InputError("These settings are not resolved. Pass them through estimate first.")
     mz = np.frombuffer(axis).copy()
@@ -50,8 +50,6 @@ def _cached_problem(axis: bytes, settings: Settings, searched: bool) -> Problem:
     if settings.zero_baseline:
         walk = walk._replace(order=0, pinned=False)
     filter = make_filter(walk, np.ones(len(mz)))
-    if not searched:
-        return Problem(grid, walk, filter, NO_TILES, np.empty(0))
     return Problem(grid, walk, filter, make_tiles(grid), _column_norms(grid, filter))
 
 
@@ -62,7 +60,6 @@ def matrix_settings(settings: Settings) -> Settings:
     return Settings(**shared, boundary=boundary)
 
 
-def problem_for(mz: np.ndarray, settings: Settings, *, searched: bool = True) -> Problem:
-    """The shared problem. Unless it is `searched` for peaks, it goes without the tables that only a search needs."""
+def problem_for(mz: np.ndarray, settings: Settings) -> Problem:
     with _LOCK:
-        return _cached_problem(np.asarray(mz, np.float64).tobytes(), matrix_settings(settings), searched)
+        return _cached_problem(np.asarray(mz, np.float64).tobytes(), matrix_settings(settings))

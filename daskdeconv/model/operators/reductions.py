@@ -3,16 +3,25 @@
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
+from daskdeconv.model.lanes import LANES, Lanes, numbers, read, repeated
 
 _ALL_BUT_SIGN = 2**63 - 1
 
 
 @inlined
+def total(values: Lanes) -> float:
+    a, b, c, d = numbers(values)
+    return (a + b) + (c + d)
+
+
+@inlined
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for t in range(len(a)):
-        total += a[t] * b[t]
-    return total
+    """`b` may be the longer. Both are contiguous."""
+    products = repeated(0.0)
+    own = b[: len(a)]
+    for t in range(0, len(a), LANES):
+        products += read(a, t) * read(own, t)
+    return total(products)
 
 
 @kernel

@@ -7,6 +7,8 @@ import numpy as np
 from daskdeconv.model.compiled import kernel
 
 _BINS_PER_FWHM = 2.6  # at least. With fewer, close pairs are lost.
+_BOXES_PER_FWHM = 6.0  # at most. Finer detail is what interpolation and smoothing change.
+_FEWEST_BOXES = 500
 
 
 class Bins(NamedTuple):
@@ -19,6 +21,8 @@ class Bins(NamedTuple):
     place: np.ndarray  # the mean of their numbers
     falloff: np.ndarray  # of a Gaussian of that width, from its top to the next bin
     centre_tap: np.ndarray  # the top of that Gaussian, if its squares sum to 1
+    box: np.ndarray  # the channels over which the noise is averaged before its differences are taken
+    box_scale: np.ndarray  # from a second difference of sums over such boxes to white noise in one channel
     of_channel: np.ndarray  # the bin of each channel
 
 
@@ -41,7 +45,7 @@ def _edges(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
     """The bins of a rising axis, given the peaks' width and the channels' spacing along it."""
     edges = _edges(mz, fwhm, spacing)
-    columns = np.empty((8, len(edges) - 1))
+    columns = np.empty((10, len(edges) - 1))
     bins = Bins(
         edges=edges,
         size=columns[0],
@@ -52,6 +56,8 @@ def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
         place=columns[5],
         falloff=columns[6],
         centre_tap=columns[7],
+        box=columns[8],
+        box_scale=columns[9],
         of_channel=np.empty(len(mz), np.int32),
     )
     for t in range(len(edges) - 1):
@@ -76,6 +82,8 @@ def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
         bins.per_fwhm[t] = per_fwhm
         bins.place[t] = edges[t] + (size - 1) / 2
         bins.falloff[t] = falloff
+        bins.box[t] = np.ceil(min(size * per_fwhm / _BOXES_PER_FWHM, len(mz) / _FEWEST_BOXES))
+        bins.box_scale[t] = 1 / np.sqrt(6 * bins.box[t])
         bins.centre_tap[t] = 1 / np.sqrt(1 + 2 * (falloff**2 + falloff**8 + falloff**18))
     return bins
 

@@ -1,4 +1,4 @@
-"""Where new peaks may be: at the local maxima of the residual, after a filter as wide as a peak."""
+"""Where new peaks may be: where the residual bends sharply, or has a maximum after a filter as wide as a peak."""
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from daskdeconv.model.peaks.templates import PEAK
 # The share of the threshold that makes a candidate. The baseline hides some of a peak, and a neighbour hides more.
 _IN_THE_OPEN = 0.7
 _BESIDE_A_PEAK = 0.5
+_SHARP = 4.0  # the standard deviations from which a bend is no noise
+_SAME_TOP = 0.8  # in FWHM
 _REACH = 3  # of the filter, in bins
 
 
@@ -48,44 +50,97 @@ def _half_width(response: np.ndarray, top: int, direction: int) -> float:
     return 0.0
 
 
+@inlined
+def _bend(residual: np.ndarray, t: int, lag: int) -> float:
+    return residual[t] - (residual[t - lag] + residual[t + lag]) / 2
+
+
+@inlined
+def _sharp_apex(bins: Bins, noise: Noise, residual: np.ndarray, t: int) -> float:
+    """Where in its bin the residual bends as sharply as at the top of a peak, or NaN.
+
+    The filter blurs a row with shallow valleys into a hump. The row's bends still show each of its peaks.
+    """
+    lag = 1 + (bins.per_fwhm[t] > 4)
+    if not 3 * lag <= t < len(residual) - 3 * lag:
+        return np.nan
+    before = _bend(residual, t - 1, lag)
+    bend = _bend(residual, t, lag)
+    after = _bend(residual, t + 1, lag)
+    variance = variance_at(noise, t) + noise.shot / bins.size[t] * abs(residual[t])
+    if bend <= max(before, 0.0) or bend < after or bend**2 < 1.5 * _SHARP**2 * variance:
+        return np.nan
+    for side in (-lag, lag):  # a hump is still concave there
+        if min(_bend(residual, t + side, lag), _bend(residual, t + 2 * side, lag)) > 0:
+            return np.nan
+    return _vertex(before, bend, after)
+
+
+@inlined
+def _vertex(before: float, top: float, after: float) -> float:
+    """Of a parabola, in bins from the middle one."""
+    return (after - before) / (2 * (2 * top - before - after))
+
+
+@inlined
+def _smooth_apex(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray, t: int) -> float:
+    """Where in its bin the response has a maximum that is high enough, or NaN."""
+    before = response[max(t - 1, 0)]
+    after = response[min(t + 1, len(response) - 1)]
+    if response[t] < after or (t > 0 and response[t] <= before):
+        return np.nan
+    share = _BESIDE_A_PEAK if noise.signal[t] > noise.floor[t] else _IN_THE_OPEN
+    own_shot = noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3  # a bound, well below the test's
+    variance = effective_variance(variance_at(noise, t), own_shot)
+    if not response[t] ** 2 > (share * threshold_at(rules, bins, noise.floor[t], t)) ** 2 * variance:
+        return np.nan
+    return _vertex(before, response[t], after) if 0 < t < len(response) - 1 else 0.0
+
+
 @kernel
-def _tops(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray) -> np.ndarray:
-    n = len(response)
+def _tops(
+    bins: Bins, noise: Noise, rules: Rules, residual: np.ndarray, response: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bin and the m/z of each apex, and whether it is sharp. A sharp one replaces the smooth ones beside it."""
     floor = noise.floor
     least = _BESIDE_A_PEAK * (rules.snr if rules.lambda1 < 0 else 1.0)
-    places = np.empty(n + 1, np.int64)
+    places = np.empty(len(response) + 1, np.int64)
     above = np.uint64(0)
-    for t in range(n):  # with no branch, since noise would make it unpredictable
+    for t in range(len(response)):  # with no branch, since noise would make it unpredictable
         places[above] = t
         above += np.uint64(response[t] > least * floor[t])
-    maxima = np.uint64(0)
-    for t in places[:above]:
-        places[maxima] = t
-        is_top = (response[t] >= response[min(t + 1, n - 1)]) & ((t == 0) | (response[t] > response[max(t - 1, 0)]))
-        maxima += np.uint64(is_top)
+    apexes = np.empty(above)
+    are_sharp = np.empty(above, np.bool_)
     count = 0
-    for t in places[:maxima]:
-        share = _BESIDE_A_PEAK if noise.signal[t] > floor[t] else _IN_THE_OPEN
-        # A bound, well below the test's.
-        own_shot = noise.shot / bins.size[t] * response[t] * bins.centre_tap[t] / 3
-        variance = effective_variance(variance_at(noise, t), own_shot)
+    for t in places[:above]:
+        shift = _sharp_apex(bins, noise, residual, t) if response[t] > 2 * _SHARP * floor[t] else np.nan
+        is_sharp = not np.isnan(shift)
+        if not is_sharp:
+            shift = _smooth_apex(bins, noise, rules, response, t)
+        if np.isnan(shift):
+            continue
+        apex = bins.mz[t] + shift * bins.fwhm[t] / bins.per_fwhm[t]
+        if count and is_sharp != are_sharp[count - 1] and apex - apexes[count - 1] < _SAME_TOP * bins.fwhm[t]:
+            if not is_sharp:
+                continue
+            count -= 1
         places[count] = t
-        count += response[t] ** 2 > (share * threshold_at(rules, bins, floor[t], t)) ** 2 * variance
-    return places[:count]
+        apexes[count] = apex
+        are_sharp[count] = is_sharp
+        count += 1
+    return places[:count], apexes, are_sharp
 
 
 @kernel
-def find_candidates(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """A new peak at each local maximum of `response` that is high enough, and not on one of `peaks`."""
-    n = len(response)
-    tops = _tops(bins, noise, rules, response)
+def find_candidates(
+    bins: Bins, noise: Noise, rules: Rules, residual: np.ndarray, response: np.ndarray, peaks: np.ndarray
+) -> np.ndarray:
+    """A new peak at each top of the `residual` and its filtered `response` that is not on one of `peaks`."""
+    tops, apexes, are_sharp = _tops(bins, noise, rules, residual, response)
     candidates = np.zeros(len(tops), PEAK)
     count = above = 0
-    for t in tops:
-        apex = bins.mz[t]
-        if 0 < t < n - 1:  # the top of a parabola
-            shift = (response[t + 1] - response[t - 1]) / (2 * (2 * response[t] - response[t - 1] - response[t + 1]))
-            apex += shift * bins.fwhm[t] / bins.per_fwhm[t]
+    for j, t in enumerate(tops):
+        apex = apexes[j]
         while above < len(peaks) and peaks[above]["mz"] < apex:
             above += 1
         gap = apex - peaks[above - 1]["mz"] if above else np.inf
@@ -94,7 +149,7 @@ def find_candidates(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray
             continue
         # A narrow prior would hold a hump at the instrument's width, so it starts at its own. The filter adds one.
         breadth = (_half_width(response, t, -1) + _half_width(response, t, 1)) / bins.per_fwhm[t]
-        is_hump = breadth > 2 and rules.width_scatter > RIGID and noise.signal[t] < noise.floor[t]
+        is_hump = breadth > 2 and not are_sharp[j] and rules.width_scatter > RIGID and noise.signal[t] < noise.floor[t]
         ratio = np.sqrt(min(breadth**2 - 1, 64.0)) if is_hump else 1.0
         new = candidates[count]
         new["bin"] = t
@@ -103,6 +158,8 @@ def find_candidates(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray
         new["fwhm"] = ratio * bins.fwhm[t]
         new["stretch"] = np.log(ratio)
         new["height"] = response[t] * bins.centre_tap[t] * np.sqrt((1 + ratio**2) / 2) / ratio
+        if are_sharp[j] and residual[t] > 0:
+            new["height"] = min(new["height"], residual[t])
         count += 1
     return candidates[:count]
 

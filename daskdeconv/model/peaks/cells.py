@@ -10,13 +10,13 @@ from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.peaks.bins import Bins
 
 _CELL = 2.0  # in FWHM: a seventh of the shortest wave that the default baseline follows
-_OPENING_BLOCK = 8  # in bins
+_OPENING_BLOCK = 12  # in bins. Three span a row of isotopes.
 
 
-class Suppleness(NamedTuple):
+class Smoothness(NamedTuple):
     """What is asked of the baseline."""
 
-    wander: np.ndarray  # per bin: one over mu
+    step_variance: np.ndarray  # per bin: one over mu
     order: int  # 0 if there is no baseline
     pinned: bool
     noise_left: float  # the share of white noise, on the scale of a peak, that it does not follow
@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
 
 @kernel
-def condense(bins: Bins, suppleness: Suppleness, y: np.ndarray, weights: np.ndarray, apart: np.ndarray) -> Cells:
+def condense(bins: Bins, smoothness: Smoothness, y: np.ndarray, weights: np.ndarray, apart: np.ndarray) -> Cells:
     """Weighted means of `y`. The bins in each rising range of `apart` stay cells of their own, as do the outer two."""
     n = len(y)
     edges = np.empty(n + 1, np.int64)
@@ -64,13 +64,13 @@ def condense(bins: Bins, suppleness: Suppleness, y: np.ndarray, weights: np.ndar
         totals[cell] = totals[cell] if totals[cell] > 1e-200 else 0.0
 
     steps = np.ones(count)
-    wander = np.empty(count)
+    step_variance = np.empty(count)
     for cell in range(count - 1):
         steps[cell] = places[cell + 1] - places[cell]
     for cell in range(count):
-        span = (steps[cell] + steps[min(cell + suppleness.order - 1, count - 1)]) / 2
-        wander[cell] = span * suppleness.wander[edges[cell]]
-    walk = Walk(steps, wander, suppleness.order, suppleness.pinned)
+        span = (steps[cell] + steps[min(cell + smoothness.order - 1, count - 1)]) / 2
+        step_variance[cell] = span * smoothness.step_variance[edges[cell]]
+    walk = Walk(steps, step_variance, smoothness.order, smoothness.pinned)
     return Cells(edges[: count + 1], places[:count], means[:count], totals[:count], walk)
 
 
@@ -168,16 +168,16 @@ def pass_over_peaks(y: np.ndarray, floor: np.ndarray, weights: np.ndarray) -> No
 
 
 @kernel
-def distrust_ends(bins: Bins, suppleness: Suppleness, baseline: np.ndarray, variance: np.ndarray) -> None:
+def distrust_ends(bins: Bins, smoothness: Smoothness, baseline: np.ndarray, variance: np.ndarray) -> None:
     """A free baseline runs straight at its ends, and so misses a curved one. Add that to the `variance`."""
     n = len(baseline)
     for end, inwards in ((0, 1), (n - 1, -1)):
         inside = end + inwards * min(2, n - 1)
-        length = suppleness.wander[inside] ** (-0.5 / suppleness.order) / bins.size[inside]
+        length = smoothness.step_variance[inside] ** (-0.5 / smoothness.order) / bins.size[inside]
         lag = int(min(2 * length + 1, (n - 1) / 3))
         near = baseline[end + inwards * lag]
         middle = baseline[end + 2 * inwards * lag]
         far = baseline[end + 3 * inwards * lag]
-        miss = (near - 2 * middle + far if suppleness.order == 2 else near - middle) / 3
+        miss = (near - 2 * middle + far if smoothness.order == 2 else near - middle) / 3
         for distance in range(int(min(8 * length, n))):
             variance[end + inwards * distance] += miss**2 * bins.per_fwhm[inside] * np.exp(-distance / length)

@@ -5,21 +5,20 @@ Student's t as their prior, so most peaks keep near the instrument's form and th
 offset stands for how far the baseline would give way.
 """
 
-from typing import TypeVar
-
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, inner
 from daskdeconv.model.lanes import LANES, load, numbers, repeated, store, totals
 from daskdeconv.model.peaks.normal_equations import OFFSET, RESIDUAL, Workspace, multiply_rows, solve
-from daskdeconv.model.peaks.rules import Rules
+from daskdeconv.model.peaks.rules import MINOR, Rules
 from daskdeconv.model.peaks.templates import Templates, look_up
 from daskdeconv.model.peaks.window import BLUR, MZ, ROOT_WEIGHT, TARGET, Window
 
-Values = TypeVar("Values", float, np.ndarray)
-
 _FREEDOM = 3.0  # of Student's t
 _STRETCHES = (-0.7, 2.3)  # from half as wide, below which it is a spike, to ten times, above which it is baseline
+_WIDE = 0.3  # the stretch from which a peak may be no wider than
+_GAPS_PER_FWHM = 1.5  # so many times the distance to a neighbour,
+_OVERREACH_PRECISION = 0.05**-2  # give or take 5%
 _EXTRA_TAILS = (-1.0, 3.0)
 _LONGEST_STEP = 0.4  # in FWHM for an apex, and in the log of a width
 _SETTLED = 1.0  # a step that would gain less in the sum of squares is within a standard error
@@ -28,18 +27,33 @@ _UNIT_ROWS = np.eye(5, 4)  # and a row of zeros
 
 
 @inlined
-def prior_precision(value: Values, scatter: float) -> Values:
+def _prior_precision(value: float, scatter: float) -> float:
     return (_FREEDOM + 1) / (_FREEDOM * scatter**2 + value**2)
 
 
 @inlined
-def prior_cost(peaks: np.ndarray, rules: Rules) -> float:
+def _overreach(peaks: np.ndarray, j: int) -> float:
+    """By how much, in the log of its width, a wide peak covers a neighbour. It would take the area of a whole row."""
+    widened = peaks[j]["stretch"] - _WIDE
+    if widened <= 0:
+        return 0.0
+    gap = np.inf
+    for other in range(len(peaks)):
+        if other != j and peaks[other]["height"] > MINOR * peaks[j]["height"]:
+            gap = min(gap, abs(peaks[other]["mz"] - peaks[j]["mz"]))
+    return min(widened, np.log(max(peaks[j]["fwhm"] / (_GAPS_PER_FWHM * gap), 1.0)))
+
+
+@inlined
+def _prior_cost(peaks: np.ndarray, rules: Rules) -> float:
     """Minus twice the log of the priors."""
     product = 1.0
+    squares = 0.0
     for j in range(len(peaks)):
+        squares += _overreach(peaks, j) ** 2
         product *= 1 + (peaks[j]["stretch"] / rules.width_scatter) ** 2 / _FREEDOM
         product *= 1 + (peaks[j]["extra_tail"] / rules.tail_scatter) ** 2 / _FREEDOM
-    return (_FREEDOM + 1) * np.log(product)
+    return (_FREEDOM + 1) * np.log(product) + _OVERREACH_PRECISION * squares
 
 
 @inlined
@@ -84,8 +98,12 @@ def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Wor
             (np.uint64(4 * j + 2), peaks[j]["stretch"], rules.width_scatter),
             (np.uint64(4 * j + 3), peaks[j]["extra_tail"], rules.tail_scatter),
         ):
-            normal[i, i] += prior_precision(value, scatter)
-            normal[RESIDUAL, i] -= prior_precision(value, scatter) * value
+            normal[i, i] += _prior_precision(value, scatter)
+            normal[RESIDUAL, i] -= _prior_precision(value, scatter) * value
+        overreach = _overreach(peaks, j)
+        stretch = np.uint64(4 * j + 2)
+        normal[stretch, stretch] += _OVERREACH_PRECISION * (overreach > 0)
+        normal[RESIDUAL, stretch] -= _OVERREACH_PRECISION * overreach
 
 
 @inlined
@@ -127,7 +145,7 @@ def fit_group(
     has_stepped_back = False
     while steps < _MAX_STEPS:
         squares, pull = _linearise(templates, window, peaks, work.rows)
-        cost = squares + prior_cost(peaks, rules)
+        cost = squares + _prior_cost(peaks, rules)
         if not len(peaks):
             return cost
         if has_stepped_back:

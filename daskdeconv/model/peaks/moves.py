@@ -85,17 +85,3 @@ def split(peaks: np.ndarray, wide: int, parts: int, trial: np.ndarray) -> None:
         part["stretch"] = 0.0
         part["height"] *= ratio * 6 * (i + 1) * (parts - i) / (parts * (parts + 1) * (parts + 2))
         part["mz"] += (i - (parts - 1) / 2) * spacing * part["fwhm"]
-
-
-@inner
-def straighten(peaks: np.ndarray, trial: np.ndarray, scatter: float) -> bool:
-    """Where the fit starts with every peak in the instrument's form, if an odd one may have robbed a neighbour."""
-    copy_peaks(peaks, trial)
-    is_odd = False
-    for j in range(len(peaks)):
-        has_company = j > 0 and overlap(peaks, j - 1, j) < _IN_A_ROW
-        has_company |= j + 1 < len(peaks) and overlap(peaks, j, j + 1) < _IN_A_ROW
-        is_odd |= has_company and 3 * scatter < abs(peaks[j]["stretch"]) < 0.5
-        trial[j]["fwhm"] /= np.exp(peaks[j]["stretch"])
-        trial[j]["stretch"] = trial[j]["extra_tail"] = 0.0
-    return is_odd

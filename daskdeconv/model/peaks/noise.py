@@ -1,29 +1,34 @@
 """The variance of each bin: a floor, shot noise that grows with the signal, and the error of the peaks' shape.
 
 The floor is the white noise that would disturb a peak's height as much as the real noise does. It is a level times a
-colour. The level comes from second differences, which are many and so can be local. The colour comes from the
-residual at the scale of a peak, which is what matters but has few independent values.
+colour. The level comes from second differences over a sixth of a FWHM, which are many and so can be local. The colour
+comes from the residual at the scale of a peak, which is what matters but has few independent values.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.peaks.bins import Bins
-from daskdeconv.model.peaks.spread import local_spread
+from daskdeconv.model.peaks.spread import WINDOW, spread_of_bends
+
+Heights = TypeVar("Heights", float, np.ndarray)
 
 PRECISION = 1e-6  # of the model, in a spectrum that is scaled to at most 1
-LEVEL_WINDOW = 300  # in second differences
 _COLOUR_BLOCK = 256  # in bins. A window is three blocks.
 _COLOUR_INERTIA = 200.0  # the number of bins that the colour so far counts as
 _SNR_LEFT = 0.9  # the share of the snr that fitting a baseline leaves
 _BROAD = 1.6  # in the log of the width. The baseline takes up part of a wider hump, and so changes its shape
 _HUMP_ERROR = 0.03  # by about this much
+_DISTORTION = 3.0  # times the error of the shape, which the tallest peak has more,
+_MOST_DISTORTION = 0.035  # up to this error
 _UNCROWDED = 0.3  # the share of the bins that count, out of a half in pure noise
 _BY_CHANCE = 4.0  # times the count: a squared log ratio that chance seldom exceeds
 _CLIP = 3.0  # in deviations
+_FLAT = 1e-3  # of the floor: a smaller response is that of padding
+_STEPS = 2.0**40  # in a unit. Only sums of whole numbers vectorise, since their order does not matter.
 
 
 class Noise(NamedTuple):
@@ -48,26 +53,42 @@ def effective_variance(without: float, own: float) -> float:
     return without * ratio**2 / (2 * ((1 + ratio) * np.log1p(ratio) - ratio))
 
 
+@inlined
+def error_of_shape(shape_error: float, height: Heights) -> Heights:
+    """As a share of a `height`, in a spectrum that is scaled to at most 1. A detector distorts its tallest peaks.
+
+    Of a clipped peak only the flanks count, which are no higher than the spectrum.
+    """
+    distorted = np.minimum(shape_error * (1 + _DISTORTION * np.minimum(height, 1) ** 2), _MOST_DISTORTION)
+    return np.maximum(shape_error, distorted) / np.maximum(height / 2, 1)
+
+
 @kernel
 def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
-    """Per bin: the noise in one channel over `scale`, if it is white.
-
-    Flat stretches are passed over. They are padding, or counts and rounded values whose noise is under one step.
-    """
+    """Per bin: the noise in one channel over `scale`, if it is white."""
     n = len(bins.size)
-    stride = max(1, len(spectrum) // max(n, 4 * LEVEL_WINDOW))
+    stride = max(1, len(spectrum) // max(n, 4 * WINDOW))
     places = np.empty(len(spectrum) // stride + 1, np.int64)
     magnitudes = np.empty(len(places))
+    values = np.empty(len(places))
     count = np.uint64(0)
-    for channel in range(1, len(spectrum) - 1, stride):
-        before = np.uint64(channel - 1)
-        bend = abs(spectrum[before] - 2 * spectrum[before + np.uint64(1)] + spectrum[before + np.uint64(2)])
-        places[count] = bins.of_channel[before]
-        magnitudes[count] = bend
-        count += np.uint64(bend > 0)
-    level = local_spread(places[:count], magnitudes[:count], LEVEL_WINDOW, n)
+    for channel in range(0, len(spectrum), stride):
+        place = np.uint64(bins.of_channel[np.uint64(channel)])
+        box = np.uint64(bins.box[place])
+        first = np.uint64(channel)
+        if first + np.uint64(3) * box > np.uint64(len(spectrum)):
+            break
+        middle = outer = 0.0
+        for t in range(first, first + box):
+            middle += spectrum[t + box]
+            outer += spectrum[t] + spectrum[t + box + box]
+        places[count] = place
+        magnitudes[count] = abs(outer - 2 * middle) * bins.box_scale[place]
+        values[count] = abs(middle) * bins.box_scale[place]
+        count += np.uint64(1)
+    level = spread_of_bends(places[:count], magnitudes[:count], values[:count], n)
     for t in range(n):
-        level[t] = max(level[t] * (6**-0.5 / scale), PRECISION)
+        level[t] = max(level[t] * (1 / scale), PRECISION)
     return level
 
 
@@ -84,6 +105,17 @@ def _beyond_chance(squares: float, count: float) -> float:
     return np.exp(log_ratio * max(1 - _BY_CHANCE / (count * log_ratio**2 + 1e-9), 0.0))
 
 
+@inlined
+def _negative_squares(response: np.ndarray, signal: np.ndarray, floor: np.ndarray) -> tuple[float, int]:
+    """The sum of squares of the negative responses away from the peaks, in units of the floor, and their number."""
+    total = count = 0
+    for t in range(len(floor)):
+        is_counted = (response[t] < -_FLAT * floor[t]) & (signal[t] < floor[t])
+        total += int(min((response[t] / floor[t]) ** 2, _CLIP**2) * _STEPS) * is_counted
+        count += is_counted
+    return total / _STEPS, count
+
+
 @kernel
 def recolour(noise: Noise, response: np.ndarray, least: np.ndarray, left: float) -> None:
     """Correct the floor by the spread of the filtered residual, in which the baseline has `left` a share of the noise.
@@ -96,16 +128,8 @@ def recolour(noise: Noise, response: np.ndarray, least: np.ndarray, left: float)
     counts = np.zeros(blocks + 2)
     for block in range(blocks):
         part = slice(block * n // blocks, (block + 1) * n // blocks)
-        own_response = response[part]
-        signal = noise.signal[part]
-        floor = noise.floor[part]
-        total = count = 0.0
-        for t in range(len(floor)):
-            counted = 1.0 if (own_response[t] < 0) & (signal[t] < floor[t]) else 0.0
-            total += min((own_response[t] / floor[t]) ** 2, _CLIP**2) * counted
-            count += counted
+        total, counts[block + 1] = _negative_squares(response[part], noise.signal[part], noise.floor[part])
         squares[block + 1] = total / left**2
-        counts[block + 1] = count
     pooled = np.exp(_log_ratio(squares.sum(), counts.sum()))
     overall = pooled ** (counts.sum() / (counts.sum() + _COLOUR_INERTIA))
     before = 1.0
@@ -146,7 +170,7 @@ def add_peaks(noise: Noise, bins: Bins, columns: Columns, peaks: np.ndarray, res
             residual[first + t] -= value
             excess[first + t] += own_shot * abs(value)
         # The error is smooth, so it does not average out over the bins of a peak.
-        own_error = max(shape_error, _HUMP_ERROR * (peaks[j]["stretch"] > _BROAD))
+        own_error = max(error_of_shape(shape_error, height), _HUMP_ERROR * (peaks[j]["stretch"] > _BROAD))
         error = (own_error * height) ** 2 * bins.per_fwhm[apex_bin]
         negligible = floor[apex_bin] ** 2 / 4
         if error > negligible:

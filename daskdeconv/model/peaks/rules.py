@@ -7,11 +7,10 @@ from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.settings import Settings
 
 CLOSEST = 0.5  # in FWHM. Two peaks that are any closer would be one peak of another shape.
+MINOR = 0.2  # of a peak's height: a lower neighbour may be no more than its shape's error
 RIGID = 1e-9  # the scatter that stands for none
 LEAST_WIDTH_SCATTER = 0.015  # the error of a learned width curve
-_CAUTION = 3.0
-_CAUTION_IN_LEARNING = 6.0  # since ghosts would hide the very misfit that is to be measured
-_LENIENCY = 0.75
+_EARLY_SHARE = 0.75
 
 
 class Rules(NamedTuple):
@@ -23,12 +22,11 @@ class Rules(NamedTuple):
     shape_error: float
     shot_noise: float
     noise_colour: float
-    caution: float  # how many times their average a neighbour's shot noise and misfit may be
-    leniency: float  # the share of the threshold that a peak needs until the baseline has made room for it
+    early_share: float  # of the threshold, which a peak needs until the baseline has made room for it
 
 
 def rules_of(settings: Settings, learning: bool) -> Rules:
-    """A habit of the instrument that was not learned is taken to be absent."""
+    """What was not learned of the instrument is taken to be absent."""
     return Rules(
         snr=settings.snr,
         lambda1=-1.0 if settings.lambda1 is None else settings.lambda1,
@@ -38,14 +36,13 @@ def rules_of(settings: Settings, learning: bool) -> Rules:
         shape_error=settings.shape_error or 0.0,
         shot_noise=settings.shot_noise or 0.0,
         noise_colour=settings.noise_colour or 1.0,
-        caution=_CAUTION_IN_LEARNING if learning else _CAUTION,
-        leniency=1.0 if learning else _LENIENCY,
+        early_share=1.0 if learning else _EARLY_SHARE,
     )
 
 
 @inlined
-def with_scatter(rules: Rules, width_scatter: float) -> Rules:
-    return Rules(rules.snr, rules.lambda1, rules.min_height, width_scatter, *rules[4:])
+def with_scatter(rules: Rules, width_scatter: float, tail_scatter: float) -> Rules:
+    return Rules(rules.snr, rules.lambda1, rules.min_height, width_scatter, tail_scatter, *rules[5:])
 
 
 @inlined

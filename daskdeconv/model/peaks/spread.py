@@ -3,27 +3,34 @@
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
+from daskdeconv.model.lanes import LANES, clipped, read, repeated
+from daskdeconv.model.operators.reductions import total
 
+WINDOW = 400  # in samples
+_ROUNDING = 1e-6  # of a value
+_CORRECTION = 1e-3  # of a value, as for dead time
+_FAR_FLATTER = 0.02  # than the typical second difference
 _TRIM = 2.5  # in standard deviations
 _TRIMMED_MEAN = 0.7724  # of |x| below _TRIM, for a standard normal x
 _STEP = 2.5  # a larger ratio between windows is a step in the noise, which a window that straddles it misses
 
 
 @kernel
-def trimmed_spread(magnitudes: np.ndarray) -> float:
+def _trimmed_spread(magnitudes: np.ndarray) -> float:
     """The standard deviation of the normal core of some values, from their magnitudes. It needs no sorting."""
-    limit = np.inf
+    limit = 1e100
     spread = 0.0
-    kept_before = len(magnitudes) * 2
+    kept_before = 2.0 * len(magnitudes)
     for _ in range(16):
-        total = 0.0
-        kept = 0
-        for t in range(len(magnitudes)):
-            inside = magnitudes[t] <= limit
-            total = total + magnitudes[t] * inside
-            kept = kept + inside
-        spread = total / max(kept, 1) / _TRIMMED_MEAN
-        if kept >= 0.995 * kept_before:
+        sums = counts = repeated(0.0)
+        for t in range(0, len(magnitudes), LANES):
+            values = read(magnitudes, t)
+            inside = clipped((limit - values) * 1e200, 0.0, 1.0)
+            sums += values * inside
+            counts += inside
+        kept = total(counts) - (-len(magnitudes) % LANES)
+        spread = total(sums) / max(kept, 1.0) / _TRIMMED_MEAN
+        if kept >= 0.995 * kept_before or not spread:
             break
         limit = _TRIM * spread
         kept_before = kept
@@ -31,17 +38,17 @@ def trimmed_spread(magnitudes: np.ndarray) -> float:
 
 
 @kernel
-def local_spread(channels: np.ndarray, magnitudes: np.ndarray, window: int, n: int) -> np.ndarray:
+def _local_spread(channels: np.ndarray, magnitudes: np.ndarray, n: int) -> np.ndarray:
     """The spread at each of `n` channels, from half-overlapping windows of the samples taken at `channels`."""
     count = len(channels)
-    halves = max(2, round(2 * count / window))
+    halves = max(2, round(2 * count / WINDOW))
     nodes = np.empty(halves + 1, np.int64)
     measured = np.empty(halves + 1)
     for node in range(1, halves):
         begin = (node - 1) * count // halves
         end = (node + 1) * count // halves
         nodes[node] = channels[(begin + end) // 2] if count else 0
-        measured[node] = trimmed_spread(magnitudes[begin:end])
+        measured[node] = _trimmed_spread(magnitudes[begin:end])
     for end, beside, beyond in ((0, 1, min(2, halves - 1)), (halves, halves - 1, max(halves - 2, 1))):
         nodes[end] = n if end else 0  # a rise towards an end is taken to go on
         measured[end] = measured[beside] + min(max(measured[beside] - measured[beyond], 0.0), measured[beside] / 2)
@@ -57,3 +64,25 @@ def local_spread(channels: np.ndarray, magnitudes: np.ndarray, window: int, n: i
             stretch[t] = before + t * ((value - before) / len(stretch))
         before = value
     return spread
+
+
+@kernel
+def spread_of_bends(places: np.ndarray, bends: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
+    """The noise at each of `n` places, from the magnitudes of some second differences and of the `values` there.
+
+    Flat stretches are passed over. They are padding, or counts and rounded values whose noise is under one step.
+    Once corrected, those are only nearly flat, but still far flatter than the rest. `places` and `bends` are spoilt.
+    """
+    some = np.empty(WINDOW + 1)
+    count = np.uint64(0)
+    for t in range(0, len(bends), len(bends) // WINDOW + 1):
+        some[count] = bends[t]
+        count += np.uint64(bends[t] > _ROUNDING * values[t])
+    flat = _FAR_FLATTER * _trimmed_spread(some[:count])
+    count = np.uint64(0)
+    for t in range(len(bends)):
+        bend = bends[t]
+        places[count] = places[t]
+        bends[count] = bend
+        count += np.uint64(bend > max(_ROUNDING * values[t], min(_CORRECTION * values[t], flat)))
+    return _local_spread(places[:count], bends[:count], n)

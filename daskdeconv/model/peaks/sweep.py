@@ -5,17 +5,25 @@ import numpy as np
 from daskdeconv.model.compiled import inlined, inner, kernel
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.group import copy_peaks
+from daskdeconv.model.peaks.moves import overlap
 from daskdeconv.model.peaks.noise import Noise, variance_at
 from daskdeconv.model.peaks.normal_equations import MAX_PEAKS, Workspace, make_workspace
-from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
+from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at, with_scatter
 from daskdeconv.model.peaks.selection import BEYOND_DOUBT, Site, settle
 from daskdeconv.model.peaks.templates import PEAK, Templates, nearest_bin, support
 from daskdeconv.model.peaks.window import MAX_BINS, TARGET, Window, add_to_target, cut_window, look_ahead
 
 _COUPLED = 1.1  # times the sum of their widths: peaks that are further apart are fitted one after the other
+_ROW = 4  # so many coupled peaks hide each other's tails
 _WINDOW_HALVINGS = 5  # a window reaches to 3% of a peak's height,
 _WINDOW_MARGIN = 0.8  # and this many FWHM further
 _BASELINE_SUPPORT = 3.0  # in FWHM: the baseline under a window is known as well as the mean of so much of the axis
+
+
+@inlined
+def _gap_before(peaks: np.ndarray, j: int) -> float:
+    """Over the sum of the two widths. It is infinite at both ends."""
+    return overlap(peaks, j - 1, j) if 0 < j < len(peaks) else np.inf
 
 
 @inlined
@@ -24,9 +32,7 @@ def _group_end(peaks: np.ndarray, first: int) -> int:
     best = first + 1
     widest = 0.0
     for j in range(first + 1, first + MAX_PEAKS - 1):
-        if j == len(peaks):
-            return j
-        gap = (peaks[j]["mz"] - peaks[j - 1]["mz"]) / (peaks[j]["fwhm"] + peaks[j - 1]["fwhm"])
+        gap = _gap_before(peaks, j)
         if gap > _COUPLED:
             return j
         if gap > widest:
@@ -45,6 +51,40 @@ def _is_settled(noise: Noise, response: np.ndarray, rules: Rules, peaks: np.ndar
         if not (is_clear and is_same and len(peaks) == 1):
             return False
     return True
+
+
+@inlined
+def _open_window(
+    templates: Templates,
+    bins: Bins,
+    noise: Noise,
+    rules: Rules,
+    residual: np.ndarray,
+    peaks: np.ndarray,
+    room: np.ndarray,
+    has_baseline: bool,
+) -> tuple[Window, Site]:
+    """The bins around a group of `peaks`, copied into `room`."""
+    middle = peaks[len(peaks) // 2]["bin"]
+    start = stop = middle
+    for j in range(len(peaks)):
+        low, high = support(templates, bins.mz, peaks[j], _WINDOW_HALVINGS, _WINDOW_MARGIN)
+        start = max(min(start, low), middle - MAX_BINS // 2)
+        stop = min(max(stop, high), middle + MAX_BINS // 2)
+    per_fwhm = bins.per_fwhm[middle]
+    offset_precision = _BASELINE_SUPPORT * per_fwhm / noise.floor[middle] ** 2 if has_baseline else np.inf
+    offset_precision += cut_window(bins, noise, residual, start, stop, room)
+    site = Site(
+        start=start,
+        signal=noise.signal[start:stop],
+        floor=noise.floor[middle],
+        shot=noise.shot / bins.size[middle],
+        bins_per_fwhm=per_fwhm,
+        shape_error=noise.shape_error,
+        price=threshold_at(rules, bins, noise.floor[middle], middle) ** 2,
+        closest=bins.fwhm[middle] * max(CLOSEST, 1 / per_fwhm),
+    )
+    return Window(bins.mz[start:stop], room, offset_precision), site
 
 
 @inner
@@ -72,32 +112,17 @@ def _sweep(
         if rules.lambda1 < 0 and rules.width_scatter > RIGID and _is_settled(noise, response, rules, peaks[first:end]):
             total += end - first
             continue
-        middle = peaks[(first + end) // 2]["bin"]
-        start = stop = middle
-        for j in range(first, end):
-            low, high = support(templates, bins.mz, peaks[j], _WINDOW_HALVINGS, _WINDOW_MARGIN)
-            start = max(min(start, low), middle - MAX_BINS // 2)
-            stop = min(max(stop, high), middle + MAX_BINS // 2)
-        per_fwhm = bins.per_fwhm[middle]
-        offset_precision = _BASELINE_SUPPORT * per_fwhm / noise.floor[middle] ** 2 if has_baseline else np.inf
-        offset_precision += cut_window(bins, noise, residual, start, stop, room)
-        window = Window(bins.mz[start:stop], room, offset_precision)
-        site = Site(
-            start=start,
-            signal=noise.signal[start:stop],
-            floor=noise.floor[middle],
-            shot=noise.shot / bins.size[middle],
-            squared_error=noise.shape_error**2 * per_fwhm,
-            caution=rules.caution,
-            price=threshold_at(rules, bins, noise.floor[middle], middle) ** 2,
-            closest=bins.fwhm[middle] * max(CLOSEST, 1 / per_fwhm),
-        )
+        window, site = _open_window(templates, bins, noise, rules, residual, peaks[first:end], room, has_baseline)
         add_to_target(templates, window, peaks[first:end], 1.0)
-        count = settle(templates, site, rules, window, group, end - first, trial, work)
-        if end < len(peaks) and peaks[end]["mz"] - 3 * peaks[end]["fwhm"] < bins.mz[stop - 1]:  # or no group will look
+        is_row = end - first >= _ROW or min(_gap_before(peaks, first), _gap_before(peaks, end)) <= _COUPLED
+        for j in range((end - first) * is_row):
+            group[j]["extra_tail"] = 0.0
+        own_rules = with_scatter(rules, rules.width_scatter, RIGID if is_row else rules.tail_scatter)
+        count = settle(templates, site, own_rules, window, group, end - first, trial, work)
+        if end < len(peaks) and peaks[end]["mz"] - 3 * peaks[end]["fwhm"] < window.mz[-1]:  # or no group will look
             add_to_target(templates, window, group[:count], -1.0)
             for t in range(np.uint64(len(window.mz))):
-                residual[np.uint64(start) + t] = room[TARGET, t]
+                residual[np.uint64(site.start) + t] = room[TARGET, t]
         for j in range(count):
             group[j]["bin"] = nearest_bin(bins.mz, group[j]["bin"], group[j]["mz"])
             group[j]["floor"] = noise.floor[group[j]["bin"]]

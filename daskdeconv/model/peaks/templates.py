@@ -27,7 +27,7 @@ PEAK = np.dtype(
         ("tail_variance", float),
         ("log_area_variance", float),
         ("snr", float),
-        ("has_sunk", np.int64),
+        ("has_failed", np.int64),
     ]
 )
 Peak = np.void

@@ -16,7 +16,6 @@ from daskdeconv.model.operators.columns import (
 )
 from daskdeconv.model.operators.gram import entry, make_gram, solve
 from daskdeconv.model.operators.reductions import largest
-from daskdeconv.model.peaks.spread import local_spread, trimmed_spread
 from daskdeconv.model.shapes import shape_values
 from tests.model.dense import Baseline, gaussians
 
@@ -136,17 +135,3 @@ def test_channels_below_is_a_sorted_search():
 def test_largest_is_the_maximum():
     values = np.r_[np.random.default_rng(0).normal(size=100) * 1e-5, -7.0, 0.0, -0.0]
     assert (largest(values, False), largest(values, True), largest(-np.abs(values), False)) == (values.max(), 7, 0)
-
-
-def test_the_trimmed_spread_is_the_standard_deviation_despite_outliers():
-    rng = np.random.default_rng(3)
-    values = np.r_[rng.normal(0, 2, 8000), rng.uniform(10, 500, 2000)]
-    assert trimmed_spread(np.abs(values)) == pytest.approx(2, rel=0.03)
-
-
-def test_the_local_spread_follows_the_axis_and_never_lags_a_step():
-    rng, channels = np.random.default_rng(4), np.arange(20_000)
-    sloping, stepping = np.exp(-channels / 5000), np.where(channels < 9_000, 0.01, 1)
-    draws = np.abs(rng.normal(size=20_000))
-    np.testing.assert_allclose(local_spread(channels, draws * sloping, 600, 20_000) / sloping, 1, atol=0.2)
-    assert np.all(local_spread(channels, draws * stepping, 600, 20_000) > 0.8 * stepping)

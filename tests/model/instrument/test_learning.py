@@ -1,4 +1,4 @@
-"""The habits of real instruments, one at a time, on spectra whose truth is known."""
+"""The traits of real instruments, one at a time, on spectra whose truth is known."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from scipy.stats import exponnorm
 
 from daskdeconv import Shape, deconvolve_spectrum
 from daskdeconv.model.fit.fitting import fit_spectra
-from daskdeconv.model.instrument.width_curve import width_knots
+from daskdeconv.model.instrument import estimation, learning
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.model.shapes import fwhm_at, shape_values
 from tests.model.scenes import resolved
@@ -47,12 +47,12 @@ def nearest(fit, places=PLACES):
     return np.abs(fit.peak_mz - places[:, None]).argmin(axis=1)
 
 
-HABITS = [{}, {"form": tailed}, {"scatter": 0.15}, {"shot": 0.5}, {"form": tailed, "scatter": 0.08, "shot": 0.5}]
+TRAITS = [{}, {"form": tailed}, {"scatter": 0.15}, {"shot": 0.5}, {"form": tailed, "scatter": 0.08, "shot": 0.5}]
 
 
-@pytest.mark.parametrize("habit", HABITS, ids=lambda habit: "+".join(habit) or "none")
-def test_one_ion_is_one_peak_whose_errors_cover_the_truth(habit):
-    fit, areas = measure(0, **habit)
+@pytest.mark.parametrize("trait", TRAITS, ids=lambda trait: "+".join(trait) or "none")
+def test_one_ion_is_one_peak_whose_errors_cover_the_truth(trait):
+    fit, areas = measure(0, **trait)
     own = nearest(fit)
     assert len(fit.peak_mz) <= len(PLACES) + 2
     assert np.abs(fit.peak_mz[own] - PLACES).max() < FWHM / 4
@@ -103,10 +103,24 @@ def test_a_hump_is_one_peak_or_baseline(breadth, height):
 
 
 def test_a_pair_at_the_end_of_the_axis_does_not_bend_the_width_curve_however_often_it_is_repeated():
-    apexes = np.tile(np.linspace(500, 11_500, 10), 24)
-    widths = np.where(apexes == apexes.max(), 1.8 * FWHM, FWHM)
-    knots = width_knots(AXIS, apexes, widths, np.full(len(apexes), 1e-4))
-    assert np.allclose(np.array(knots)[:, 1], FWHM, rtol=0.02)
+    apexes = np.linspace(500, 11_500, 10)
+    signal = signal_of(np.r_[apexes, apexes[-1] + 0.8 * FWHM], 200)
+    settings = resolved(AXIS, signal + np.random.default_rng(9).normal(30, 1, (24, len(AXIS))))
+    np.testing.assert_allclose(fwhm_at(settings, apexes), FWHM, rtol=0.02)
+
+
+def test_the_minimisation_says_how_it_ended_and_warns_if_it_did_not_converge(monkeypatch):
+    ended = []
+    monkeypatch.setattr(
+        estimation, "learn_instrument", lambda *a: ended.append(learning.learn_instrument(*a)) or ended[-1]
+    )
+    measure(0, tailed)
+    monkeypatch.setattr(learning, "_MOST_ITERATIONS", 2)
+    with pytest.warns(UserWarning, match="did not converge in 2 iterations"):
+        measure(0, tailed)
+    assert [instrument.converged for instrument in ended] == [True, False]
+    assert 2 < ended[0].iterations < 60
+    assert ended[0].objective < ended[1].objective
 
 
 def test_a_shape_that_no_formula_follows_is_learned_as_a_profile():
@@ -145,6 +159,6 @@ def test_the_baseline_follows_less_of_coloured_noise():
     noise = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(4, len(AXIS))))
     learned = resolved(AXIS, 100 + noise, fwhm=FWHM, shape="gaussian")
     as_if_white = resolved(AXIS, None, fwhm=FWHM, shape="gaussian", noise_colour=1).mu
-    supple = resolved(AXIS, 100 + noise, fwhm=FWHM, shape="gaussian", mu=as_if_white)
-    errors = [fit_spectra(100 + noise, AXIS, settings).baseline.std() for settings in (learned, supple)]
+    flexible = resolved(AXIS, 100 + noise, fwhm=FWHM, shape="gaussian", mu=as_if_white)
+    errors = [fit_spectra(100 + noise, AXIS, settings).baseline.std() for settings in (learned, flexible)]
     assert errors[0] < 0.92 * errors[1]
