@@ -32,8 +32,10 @@ class OwnIonStage(Stage):
     def learn(self, earlier: Outcome) -> Learned:
         spectra = self.ions.peaks.model(earlier.learned["peaks"]).spectra
         pixels = int(np.prod(spectra.cube.shape[:-1]))
-        is_centroided = spectra.chain.is_centroided
-        return {"ions": self.ions.learn(earlier), "section": [pixels, *spectra.mz[[0, -1]], is_centroided]}
+        ions = self.ions.learn(earlier)
+        low, high = spectra.chain.limits  # an aligned spectrum keeps a margin beyond a crop
+        section = [pixels, *spectra.mz[[0, -1]].clip(low, high), spectra.chain.is_centroided]
+        return {"ions": ions, "is_wanted": (ions["mz"] >= low) & (ions["mz"] <= high), "section": section}
 
     def work(self, learned: Learned, earlier: Outcome) -> None:
         return None
@@ -41,7 +43,8 @@ class OwnIonStage(Stage):
 
 def own_ions(learned: Learned) -> SectionIons:
     """From what `OwnIonStage` has learned."""
-    return SectionIons(*(learned["ions"][name] for name in ("mz", "fwhm", "height")), *learned["section"])
+    columns = (learned["ions"][name][learned["is_wanted"]] for name in ("mz", "fwhm", "height"))
+    return SectionIons._make([*columns, *learned["section"]])
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,12 @@ def test_listed_ions_follow_each_sections_calibration(whole, tmp_path):
         np.testing.assert_allclose(study[name]["height"].mean(["y", "x"]), [700, 900], rtol=0.03)
 
 
+def test_an_ion_just_outside_a_crop_is_no_feature(tmp_path):
+    cropped = Pipeline(steps.Align(fwhm=0.25), steps.Crop(510.5, 561.5))
+    study = run_study({"a": SECTIONS["a"]}, tmp_path / "study.zarr", pipeline=cropped, **OPTIONS)
+    np.testing.assert_allclose(study["a"]["feature_mz"], [511.003, 530, 547.5, 561], atol=0.02)
+
+
 @pytest.mark.parametrize(
     ("sections", "cause"),
     [
