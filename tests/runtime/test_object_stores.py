@@ -1,6 +1,5 @@
 """Runs against an S3 server on loopback."""
 
-import _thread
 import itertools
 import json
 import time
@@ -74,20 +73,23 @@ def test_a_bucket_that_stops_taking_writes_ends_the_run_early(s3, url, options, 
     assert s3.files_of(url) == undisturbed
 
 
-def test_uploads_that_keep_failing_end_with_their_run(s3, url, cube, undisturbed):
+def test_uploads_that_keep_failing_end_with_their_run(s3, url, cube, undisturbed, monkeypatch):
     """The uploads of the first run are tried again by its S3 client, and work once the second run has ended."""
     first = {"run": True, "tries": 0}
 
     def fault(method, path):
         if method == "PUT" and "/peaks/c/" in path and first["run"]:
             first["tries"] += 1
-            if first["tries"] == 1:
-                _thread.interrupt_main()
             return 503, "ServiceUnavailable"
         return None
 
+    def interrupt_once_they_fail(*_):
+        if first["tries"]:
+            raise KeyboardInterrupt
+
     s3.fault = fault
-    with pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("daskdeconv.runtime.progress.Reporter.advance", interrupt_once_they_fail)
         write(cube, url, make_job(cube, threshold=1.0), storage_options=s3.options)
     count_tasks = partial(Client.current().run, lambda dask_worker: len(dask_worker.state.all_running_tasks))
     wait_until(lambda: not any(count_tasks().values()), 10)
