@@ -50,7 +50,7 @@ wheel-check: .venv/.dev
 
 # Once, so that the test processes do not each compile them.
 kernels: .venv/.dev
-	$(BIN)/python -c "from daskdeconv.model.fit.fitting import compile_kernels; compile_kernels()"
+	$(BIN)/daskdeconv compile
 
 # anndata holds pandas below 3, so the tests that need it run a Python of their own, on top of the packages in .venv.
 scverse: .venv/.scverse

@@ -22,8 +22,9 @@ from benchmarks.harness import (
 )
 from daskdeconv.cube.deconvolution import stored_settings
 from daskdeconv.cube.outputs import DIAGNOSTICS, PEAK_CUBES
-from daskdeconv.model.fit.fitting import compile_kernels, fit_spectra
+from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.numerics.tiling import BlockGrid
+from daskdeconv.pipeline.warming import compile_kernels
 
 BARE_CLUSTER = f"""
 from distributed import Client, LocalCluster

@@ -17,7 +17,7 @@ from distributed import Client
 
 import daskdeconv
 from benchmarks.harness import THREADS, cost_of_run, example_spectra, is_quick, write_image
-from daskdeconv.model.fit.fitting import compile_kernels
+from daskdeconv.pipeline.warming import compile_kernels
 from daskdeconv.simulation.spectra import simulate_spectra
 
 GIVE_UP_SECONDS = 300

@@ -9,7 +9,7 @@ from benchmarks.harness import cost_of, fitting_job, is_quick, seconds_in_turns
 from daskdeconv.simulation.spectra import simulate_spectra
 
 CHANNELS_PER_PEAK = 167
-COMPILE = "from daskdeconv.model.fit.fitting import compile_kernels; compile_kernels()"
+COMPILE = "from daskdeconv.pipeline.warming import compile_kernels; compile_kernels()"
 
 
 def growth(channels: int, count: int, repeats: int) -> None:

@@ -52,11 +52,11 @@ def preview(
 
     from daskdeconv.io.fs.locations import locate, redact
     from daskdeconv.io.sources import open_cube
-    from daskdeconv.model.fit.fitting import kernels_are_cached
+    from daskdeconv.model.fit.ahead import search_is_cached
     from daskdeconv.report import previewing
 
     cube = open_cube(one_or_many(sources), storage_options=storage_options, **options)
-    if not kernels_are_cached():
+    if not search_is_cached():
         say("Compiling the solver. This happens once after installing.", err=True)
     chosen = [_read_pixel(text) for text in pixels] or previewing.USUAL_PIXELS
     shown = previewing.preview_steps(cube, recipe.steps, output, chosen, zoom, storage_options)

@@ -24,6 +24,7 @@ _COMMANDS = {
     "report": "outputs",
     "export": "outputs",
     "convert": "jobs",
+    "compile": "compiling",
 }
 FAILURE = 1
 BAD_INPUT = 2

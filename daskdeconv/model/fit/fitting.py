@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daskdeconv.model.compiled import is_cached
+from daskdeconv.model.fit.ahead import compiling_on_two_cores
 from daskdeconv.model.fit.binned import BinnedAxis, binned_axis
 from daskdeconv.model.fit.islands import solve_islands
 from daskdeconv.model.fit.on_channels import solve_as_published
@@ -92,8 +92,16 @@ def solve_spectra(
         return _solve_unrefined(spectra, mz, settings, baselines)
     axis = binned_axis(mz, settings)
     rules = rules_of(settings, learning)
-    if settings.zero_baseline:
-        return _solve_islands(spectra, axis, rules)
+    with compiling_on_two_cores():
+        if settings.zero_baseline:
+            return _solve_islands(spectra, axis, rules)
+        return _solve_dense(spectra, axis, rules, settings, baselines, learning)
+
+
+def _solve_dense(
+    spectra: Rows, axis: BinnedAxis, rules: Rules, settings: Settings, baselines: np.ndarray, learning: bool
+) -> list[Solution]:
+    mz = axis.mz
     solutions = []
     for rows, batch in _batches(spectra, len(mz)):
         fitted = np.empty_like(batch)
@@ -160,15 +168,3 @@ def most_peaks(mz: np.ndarray, settings: Settings) -> int:
     if not _is_refined(settings):
         return len(mz)
     return min(len(mz), int(binned_axis(mz, settings).widths) + _SPARE_PEAKS)
-
-
-def kernels_are_cached() -> bool:
-    return is_cached(solve_batch)
-
-
-def compile_kernels() -> None:
-    """Compile the solver, or load it from the cache, so that processes started later need not."""
-    mz = np.arange(32.0)
-    for zero_baseline in (True, False):
-        settings = Settings(fwhm=((0.0, 3.0),), shape=Shape(), mu=1e3, zero_baseline=zero_baseline)
-        fit_spectra(mz[np.newaxis], mz, settings)
