@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from daskdeconv.pipeline.axis_steps import Align
+from daskdeconv.pipeline.aligning import Align
 from daskdeconv.pipeline.fitting_steps import Deconvolve, IonImages
 from daskdeconv.pipeline.intensity_steps import Smooth
 from daskdeconv.pipeline.pipeline import Pipeline
