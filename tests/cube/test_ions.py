@@ -143,7 +143,7 @@ def test_a_bad_list_is_explained(mz, message):
 
 
 def test_an_image_with_no_measured_pixel_is_explained():
-    with pytest.raises(InputError, match="No pixel could be fitted"):
+    with pytest.raises(InputError, match="No measured pixel"):
         ion_images(make_slide() * np.nan, fwhm=20, shape="gaussian")
 
 

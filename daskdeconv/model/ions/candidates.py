@@ -26,6 +26,7 @@ _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
 _SUPPLE = 0.6  # the reach of the baseline under the mean, over the default
 _OWN_SHARE = 0.3  # of a peak's height, that must show. An equal neighbour one width away hides about half.
+_LEAST_WIDTH_SCATTER = 0.05  # With rigid widths, a hump of the mean is fitted as a row, whose ends stand out.
 _TURNS = 12
 _APART = 0.75  # in FWHM: the least distance of a rare ion from any other
 
@@ -71,6 +72,7 @@ def _common_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     if survey.pixels > 1:
         shot_noise = (settings.shot_noise or 0) / survey.pixels**0.5  # in units of the mean's own noise
         searching = relearned(with_changes(searching, shot_noise=shot_noise), mean, mz)
+        searching = with_changes(searching, width_scatter=max(searching.width_scatter or 0, _LEAST_WIDTH_SCATTER))
     peaks = fit_spectra(mean, mz, searching).peaks
     peaks = peaks.only(peaks.height >= max(_LEAST_HEIGHT * survey.noise, settings.min_height) / survey.pixels)
     if len(peaks.mz) and not searching.zero_baseline:
