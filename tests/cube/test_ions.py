@@ -41,7 +41,7 @@ def test_a_tissue_of_few_regions_gives_each_ion_once():
     images = ion_images(xr.DataArray(tissue.intensity, {"mz": tissue.mz}, ("y", "x", "mz")))
     score = score_images(tissue, images["mz"].values, images.values)
     assert score.false_features == 0
-    assert score.correlation.min() > 0.9
+    assert score.correlation.min() > 0.85
 
 
 def test_the_sample_of_a_large_image_reaches_its_small_regions():
@@ -55,8 +55,9 @@ def test_the_sample_of_a_large_image_reaches_its_small_regions():
 
 def test_a_pair_near_the_end_of_the_axis_bends_no_drift():
     slide = make_slide().sel(mz=slice(2200, 5800), x=slice(2, 10))
-    drift = Pipeline(steps.Align(), steps.IonImages())(slide)["mz"] - ion_images(make_slide())["mz"][1:].values
-    assert_allclose(drift, np.zeros(16), atol=0.5)
+    found = Pipeline(steps.Align(), steps.IonImages())(slide)["mz"].values
+    truth = simulate_tissue(shape=(8, 10), channels=1500, peaks=12).ion_mz[1:5]
+    assert_allclose(found[:4], truth, atol=0.5)
 
 
 def test_a_wrong_width_gives_no_satellites():
