@@ -34,6 +34,12 @@ def test_the_step_gives_what_the_function_gives(cube, amounts):
     assert np.allclose(found[1:], amounts[1:], rtol=0.03, atol=10)
 
 
+@pytest.mark.parametrize("high", [887, 895, 910])
+def test_a_faint_isotope_is_not_taken_for_a_drifted_tall_one(cube, high):
+    images = daskdeconv.ion_images(cube.sel(mz=slice(None, high)), **SETTINGS)
+    assert images["mz"].values[:2] == pytest.approx([885.55, 886.553], abs=0.005)
+
+
 def test_the_flag_stores_the_compounds_of_the_stored_ion_images(cube, tmp_path, capsys):
     cube.to_dataset(name="intensity").to_zarr(tmp_path / "cube.zarr", consolidated=False)
     words = ["run", tmp_path / "cube.zarr", tmp_path / "a.zarr", "--deisotope", "lipid", "--max-charge", "2"]

@@ -20,7 +20,8 @@ from daskdeconv.settings import Shape
 _FREEDOM = 4.0  # of Student's t, which is the law of a pixel's drift and of an anchor's error
 _SEARCHED = 4.5  # in standard deviations of the drift
 _ALWAYS_SEARCHED = 0.75  # in widths: added to that deviation, for pixels that are unlike all of the sample
-_FURTHEST = 12 * NODES_PER_WIDTH
+WIDEST_SEARCH = 12  # in widths
+_FURTHEST = WIDEST_SEARCH * NODES_PER_WIDTH
 _LAGS = 450  # on each side, shared among the anchors. The fewer these are, the more each must be measured against.
 _PRESENT = 0.6  # the chance that a pixel has an anchor
 _AGREEMENT = 3.0  # the log of the odds that the anchors lie on a curve, and not anywhere.
@@ -43,6 +44,7 @@ class Reference:
 
     mz: np.ndarray
     fwhm: np.ndarray
+    has_vote: np.ndarray  # in the choice among curves of drift. The others only show that there is one.
     jitter: np.ndarray  # (2, anchors): the variance of each one's own shift in widths, and of its own log width
     knots: np.ndarray
     basis: np.ndarray  # (curves, knots): in m/z, and each about one width in size
@@ -73,7 +75,11 @@ class Reference:
         lags = lags[tried]
         reach = max(np.abs(lags).max(), least_reach)
         columns = lags + reach + (2 * reach + 1) * np.arange(len(self.mz))
-        entries = np.ones(lags.size), columns.ravel(), np.arange(len(lags) + 1) * len(self.mz)
+        entries = (
+            np.ones(lags.size),
+            columns.ravel(),
+            np.arange(len(lags) + 1) * len(self.mz),
+        )
         votes = csr_array(entries, (len(lags), (2 * reach + 1) * len(self.mz)))
         prior = (1 + 2 * distances[tried]) ** -2  # most pixels are much closer to the average than the search reaches
         return Search(coefficients[tried], np.log(prior / prior.sum()), votes, reach)
@@ -106,6 +112,11 @@ def _combined(coefficients: np.ndarray, curves: np.ndarray) -> np.ndarray:
     return np.sum([np.outer(column, curve) for column, curve in zip(coefficients.T, curves, strict=True)], axis=0)
 
 
+def _log_odds(search: Search, evidence: np.ndarray) -> np.ndarray:
+    """Of each curve in each pixel, from that of each anchor at each lag."""
+    return (search.votes @ evidence.reshape(len(evidence), -1).T).T + search.log_prior
+
+
 def search_drift(pixels: Pixels, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of the curve on which the anchors agree, and whether they do. If not, they are zero."""
     search = reference.search
@@ -118,8 +129,8 @@ def search_drift(pixels: Pixels, reference: Reference) -> tuple[np.ndarray, np.n
     odds = 1 + squares**2 / (8 + squares / 3)
     # An anchor's odds are measured against all its lags, so chance gains nothing.
     evidence = np.log(1 - _PRESENT + odds * (_PRESENT / odds.mean(axis=2, keepdims=True)))
-    votes = (search.votes @ evidence.reshape(len(pixels), -1).T).T + search.log_prior
-    best = votes.argmax(axis=1)
+    votes = _log_odds(search, evidence)
+    best = _log_odds(search, evidence * reference.has_vote[:, np.newaxis]).argmax(axis=1)
     agreed = np.exp(np.minimum(votes, _AGREEMENT + 1)).sum(axis=1) > np.exp(_AGREEMENT)
     return search.coefficients[best] * agreed[:, np.newaxis], agreed
 

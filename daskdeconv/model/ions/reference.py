@@ -9,7 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from daskdeconv.model.fit.fitting import fit_spectra
-from daskdeconv.model.ions.drift import Estimate, Readings, Reference, measure_drift, refine, regress, search_drift
+from daskdeconv.model.ions.drift import (
+    WIDEST_SEARCH,
+    Estimate,
+    Readings,
+    Reference,
+    measure_drift,
+    refine,
+    regress,
+    search_drift,
+)
 from daskdeconv.model.ions.pixels import Pixels, Spectrum
 from daskdeconv.model.ions.survey import aligned_sum, for_search
 from daskdeconv.model.result import PeakList
@@ -19,6 +28,7 @@ from daskdeconv.settings import Settings
 _ANCHORS = 48
 _STRETCHES = 8  # of the axis, among which the anchors are spread
 _APART = 2.0  # in widths
+_TALLEST_RIVAL = 2.0  # over the height of an anchor
 _KNOTS = 17
 _ANCHORS_NEEDED = (2, 3, 8)  # for each curve of the basis
 _FIRST_SPREAD = np.array([2.0, 0.5, 0.1])  # of their coefficients, in widths
@@ -64,9 +74,12 @@ def _first_guess(peaks: PeakList, mz: np.ndarray, settings: Settings) -> Referen
     # An anchor that a neighbour pulls at must not count at first, or a bend of the drift would follow it.
     distances = np.abs(peaks.mz - anchors.mz[:, np.newaxis]) / fwhm[:, np.newaxis]
     pulls = (distances * (distances < _APART) / (1 + distances**4)) @ peaks.height / anchors.height
+    # A faint isotope would vote for a drift that puts it on the tall one beside it.
+    rivals = np.where(distances <= WIDEST_SEARCH, peaks.height, 0).max(axis=1, initial=0)
     return Reference(
         mz=anchors.mz,
         fwhm=fwhm,
+        has_vote=rivals <= _TALLEST_RIVAL * anchors.height,
         jitter=np.tile(_FIRST_JITTER**2 + pulls**2, (2, 1)),
         knots=knots,
         basis=basis[:curves],
