@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.instrument.shape_fit import FreeShape, ShapeFit
+from daskdeconv.model.instrument.shape_fit import ShapeFit
 from daskdeconv.model.instrument.steps import Damping, bounded_step
 from daskdeconv.model.instrument.width_curve import WidthCurve
 from daskdeconv.model.instrument.window_fit import WindowFit
@@ -40,7 +40,6 @@ _SPREAD = Scales(1.0, 3.0, 1.5, 0.7, 0.7)  # and the standard deviations, in the
 _FIRST = Scales(1.0, 0.1, 0.04, 0.08, 0.3)  # so wide that few single peaks start as blends
 _LEAST = Scales(1e-3, 1e-4, 0.0007, 0.015, 0.05)  # what bins, tables and the curve leave of an exact instrument
 _MOST = Scales(1e3, 1e4, 0.3, 0.3, 0.3)  # more comes from neighbours, which so free a peak would swallow
-_MOST_ERROR_IF_LEARNED = 0.02  # of a shape. More comes from blends, and would hide real neighbours in every fit.
 _POWERS = np.array(Scales(2, 1, 2, 2, 2))  # in a variance
 
 # A single peak, and a blend.
@@ -95,9 +94,9 @@ class Objective:
         self.scales = Scales(*np.where(np.isnan(given), _FIRST, given).tolist())
         self.value = np.inf  # without the priors
         self.iterations = 0
+        self.most = _MOST
         self._windows = windows
         self._worth = worth
-        self._most = _MOST._replace(shape_error=_MOST_ERROR_IF_LEARNED) if isinstance(shape, FreeShape) else _MOST
         self._curve = curve
         self._is_free = np.isnan(given)
         self._own = WindowFit(windows)
@@ -174,6 +173,6 @@ class Objective:
             information * np.outer(_POWERS, _POWERS) / 2 + np.diag(precision),
             gradient * _POWERS / 2 - precision * (logs - np.log(USUAL)),
             np.maximum(np.log(_LEAST) - logs, -1) * self._is_free,
-            np.clip(np.log(self._most) - logs, -1, 1) * self._is_free,
+            np.clip(np.log(self.most) - logs, -1, 1) * self._is_free,
         )
         self.scales = Scales(*(np.exp(self._damped(step[:, np.newaxis])[:, 0]) * self.scales).tolist())

@@ -5,7 +5,7 @@ import numpy as np
 from daskdeconv.model.limits import MAX_FWHM
 
 _KNOTS = 17
-_BEND = 0.03  # the expected second difference from knot to knot, in the log of the width in channels
+_BEND = 0.035  # the expected second difference from knot to knot, in the log of the width in channels
 _SLOPE = 0.15  # and the first
 
 
