@@ -6,7 +6,9 @@ import numpy as np
 
 from daskdeconv.model.fit.islands import cut_off_level
 from daskdeconv.model.instrument.single_ions import single_ions
+from daskdeconv.model.peaks.rules import MINOR
 from daskdeconv.model.peaks.spread import spread_of_bends
+from daskdeconv.numerics.point_lists import ranges
 
 MANY_ZEROS = 0.2  # the share of a spectrum from which its noise shows in its least values, not in its differences
 BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
@@ -15,6 +17,7 @@ _BEYOND_CHANCE = 11.0  # which one peak must reach, since correlated noise gets 
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
 _REACH = 10  # in bins, within which a peak must have its valleys
 _WIDTHS = (3.0, 7.0)  # in bins: each peak is measured at the first scale at which it is this wide
+_LOBES = 2.0  # in FWHM: how far from a peak they count
 _RESOLVED = 0.25  # the prominence, as a share of a wide peak's, from which a narrower one shows it to be a cluster
 
 
@@ -83,6 +86,17 @@ def _merged(narrow: Prominent, wide: Prominent) -> Prominent:
     return joined([narrow.only(~inside | is_cluster[host]), wide.only(~is_cluster)])
 
 
+def _without_lobes(peaks: Prominent) -> Prominent:
+    """In rising order. The side lobes of a Fourier transform would outnumber the peaks, and set the width."""
+    peaks = peaks.only(np.argsort(peaks.mz))
+    first, stop = np.searchsorted(peaks.mz, [peaks.mz - _LOBES * peaks.fwhm, peaks.mz + _LOBES * peaks.fwhm])
+    near = ranges(first, stop)
+    host = np.repeat(np.arange(len(first)), stop - first)
+    is_minor = peaks.prominence[near] < MINOR * peaks.prominence[host]
+    left, right = (np.bincount(host, is_minor & side, len(first)) > 0 for side in (near < host, near > host))
+    return peaks.only(np.bincount(near, is_minor & left[host] & right[host], len(first)) == 0)
+
+
 def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     """The clear peaks of one spectrum with no missing value, on means of 1, 2, 4 and more channels."""
     among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
@@ -100,7 +114,7 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
         level /= np.sqrt(2)
         ion /= 2
         least_width = _WIDTHS[0]
-    return found.only(np.argsort(found.mz)) if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
+    return _without_lobes(found) if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
 
 
 def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
@@ -114,6 +128,6 @@ def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
     return max(coarse / fine / by_chance, 1.0) ** np.log2(max(fwhm_in_channels / box, 1.0)) if fine > 0 else 1.0
 
 
-def first_colour(y: np.ndarray, fwhm_in_channels: float) -> float:
+def first_colour(y: np.ndarray, fwhm_in_channels: float, box: int) -> float:
     """Interpolation makes it seem too high in single channels, and crowded peaks in the boxes of the noise's level."""
-    return min(_colour_from(y, box, fwhm_in_channels) for box in (1, int(np.ceil(fwhm_in_channels / 6))))
+    return min(_colour_from(y, size, fwhm_in_channels) for size in {1, box})

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from daskdeconv.model.fit.binned import binned_axis
 from daskdeconv.model.fit.fitting import solve_spectra
 from daskdeconv.model.fit.solver import Solution
 from daskdeconv.model.instrument.first_look import BELOW_CUT_OFF, first_colour
@@ -14,13 +15,16 @@ from daskdeconv.settings import Settings, with_changes
 
 _CUT_OFF_SNR = 1.6  # the height of the lowest islands that an instrument keeps, over its noise
 _PASSES = 5
+_NO_NOISE = 30.0  # so high a colour comes of a bent baseline, which must not be made stiffer
 _FIRST_GUESS_BINS = 400  # the number of bins that the first guess at the colour counts as
 
 
 def with_mu(settings: Settings, mz: np.ndarray) -> Settings:
     if settings.mu is not None:
         return settings
-    return with_changes(settings, mu=default_mu(mz, fwhm_at(settings, mz), settings.order, settings.noise_colour))
+    colour = settings.noise_colour or 1
+    bumpy = colour if colour < _NO_NOISE else None
+    return with_changes(settings, mu=default_mu(mz, fwhm_at(settings, mz), settings.order, bumpy))
 
 
 def solve_sample(spectra: Rows, mz: np.ndarray, settings: Settings) -> list[Solution]:
@@ -43,12 +47,14 @@ def noise_among_zeros(spectra: Rows, mz: np.ndarray, settings: Settings) -> tupl
 def colour_over_baseline(spectra: Rows, mz: np.ndarray, settings: Settings) -> float:
     """The colour in which the fit of a typical spectrum finds little to correct."""
     in_channels = np.median(fwhm_at(settings, mz) / channel_spacing(mz))
+    bins = binned_axis(mz, with_mu(settings, mz)).bins
+    box = int(np.median(bins.box[bins.of_channel]))
     colour = first = np.median(
-        [first_colour(without_voids(spectra, row)[1], in_channels) for row in range(len(spectra))]
+        [first_colour(without_voids(spectra, row)[1], in_channels, box) for row in range(len(spectra))]
     )
     for _ in range(_PASSES):
         solutions = solve_sample(spectra, mz, with_changes(settings, noise_colour=colour))
         measured = np.median([solution.noise / solution.level for solution in solutions])
-        bins = sum(len(solution.floor) for solution in solutions)
-        colour = first * (measured / first) ** (bins / (bins + _FIRST_GUESS_BINS))
+        count = sum(len(solution.floor) for solution in solutions)
+        colour = first * (measured / first) ** (count / (count + _FIRST_GUESS_BINS))
     return float(colour)

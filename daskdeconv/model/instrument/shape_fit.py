@@ -22,7 +22,7 @@ _NEGLIGIBLE = 0.02
 _LONGEST_STEP = 0.2
 _PROFILE_NODES = np.arange(-24, 25) / 8
 _FOREIGN = 0.012  # of the height: a shape that misses by less does no harm
-_LOPSIDED = 0.1  # of the height: the difference of the two flanks
+_LOPSIDED = 0.1  # of the height: a difference of the flanks that is real, unless the shape misses by half as much
 
 
 def _look_up(table: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -103,7 +103,7 @@ def as_profile(shape: Shape, offsets: np.ndarray, residuals: np.ndarray, weights
     excess[[0, -1]] = 0
     is_foreign = (np.abs(excess) > np.maximum(_FOREIGN, 3 / np.sqrt(information))) & (np.abs(_PROFILE_NODES) < 1.5)
     lopsided = np.abs(shape_values(shape, _PROFILE_NODES) - shape_values(shape, -_PROFILE_NODES)).max()
-    if shape.profile is None and (is_foreign.sum() < 2 or lopsided > _LOPSIDED):
+    if shape.profile is None and (is_foreign.sum() < 2 or lopsided > max(_LOPSIDED, 2 * np.abs(excess).max())):
         return None
     left, right = np.maximum(reach(shape), _PROFILE_NODES[-1])
     fine = np.arange(np.floor(-left * 32), np.ceil(right * 32) + 1) / 32
