@@ -18,7 +18,7 @@ def compile_kernels() -> None:
     tissue = simulate_tissue(0, shape=(4, 5), channels=1500, peaks=12)
     dense = xr.DataArray(tissue.intensity, {"mz": tissue.mz}, ("y", "x", "mz"))
     above = dense - dense.rolling(mz=75, center=True, min_periods=1).median()
-    sparse = above.where(~(above < 3 * np.abs(above).median()), 0)
+    sparse = above.where(~(above < 3 * abs(above).median()), 0)
     pipelines = [
         Pipeline(Deconvolve(), IonImages()),
         Pipeline(Align(), Deconvolve()),
