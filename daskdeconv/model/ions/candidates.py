@@ -82,7 +82,7 @@ def _common_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     return Ions(peaks.mz, fwhm, peaks.tail, peaks.height * peaks.fwhm / fwhm)
 
 
-def _gatherings(survey: Survey, mz: np.ndarray, settings: Settings) -> np.ndarray:
+def _gatherings(survey: Survey, common: np.ndarray, mz: np.ndarray, settings: Settings) -> np.ndarray:
     """The places where the clear peaks of single pixels gather, the most crowded first."""
     channels = np.flatnonzero(survey.clear_peaks)
     places = mz[channels]
@@ -98,7 +98,10 @@ def _gatherings(survey: Survey, mz: np.ndarray, settings: Settings) -> np.ndarra
     counts = around(places)
     usual = np.median(around(places + 2 * reach * np.r_[-7:0, 1:8][:, np.newaxis]), axis=0)
     # On a hump they lie spread over a few widths, and an ion's are gone one width away.
-    next_door = np.minimum(around(places - 3 * reach), around(places + 3 * reach))
+    sides = places + 3 * reach * np.array([[-1], [1]])
+    # A side on the flank of a common ion has no peaks of its own, and so cannot show that.
+    is_hidden = np.searchsorted(common, sides - 3 * reach) < np.searchsorted(common, sides + 3 * reach)
+    next_door = np.where(is_hidden & ~is_hidden[::-1], np.inf, around(sides)).min(axis=0)
     by_noise = 2 * ndtr(-CLEAR * settings.snr / _NOISE_ERROR) * survey.pixels
     whole = np.rint(counts)
     chance = pdtrc(np.maximum(whole - 1, 0), by_noise + _UNEVEN * np.maximum(usual, next_door))
@@ -110,7 +113,7 @@ def _gatherings(survey: Survey, mz: np.ndarray, settings: Settings) -> np.ndarra
 def candidate_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     common = _common_ions(survey, mz, settings)
     taken = common.mz.tolist()
-    gatherings = _gatherings(survey, mz, settings)
+    gatherings = _gatherings(survey, common.mz, mz, settings)
     for apex, distance in zip(gatherings, _APART * fwhm_at(settings, gatherings), strict=True):
         if bisect(taken, apex - distance) == bisect(taken, apex + distance):
             insort(taken, apex)
