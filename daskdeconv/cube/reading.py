@@ -164,8 +164,13 @@ def _read_chunks(
     regions = [np.empty(shape, dtype) for shape in shapes]
     for key, own_cuts in cuts.items():
         (chunk,) = dask.core.get(cull(graph, [key])[0], [key])
+        is_used_up = sum(map(math.prod, shapes)) == chunk.size  # so that views of it keep nothing needless alive
         for cut in own_cuts:
-            regions[cut.region][cut.in_region] = chunk[cut.in_chunk]
+            piece = np.asarray(chunk[cut.in_chunk], dtype)
+            if is_used_up and piece.shape == shapes[cut.region]:
+                regions[cut.region] = piece
+            else:
+                regions[cut.region][cut.in_region] = piece
     return [region.reshape(math.prod(region.shape[:-1]), region.shape[-1]) for region in regions]
 
 
