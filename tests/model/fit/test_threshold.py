@@ -65,10 +65,7 @@ def test_scaling_a_spectrum_scales_its_heights_and_nothing_else(seed, log_scale,
 @pytest.mark.parametrize("channels", [400, 3000, 20_000])
 @pytest.mark.parametrize("sigma", [1.5, 4])
 @pytest.mark.parametrize("baseline", [np.zeros_like, lambda x: 200 * np.exp(-3 * x), lambda x: 20 * np.sin(6 * x)])
-def test_with_no_noise_the_errors_of_the_model_are_not_peaks(channels, sigma, baseline, request):
-    if (channels, sigma) == (400, 4) and baseline(np.array(0.25)) == pytest.approx(20 * np.sin(1.5)):
-        reason = "with three peaks, the bend of the baseline is learned as an error of the shape"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_with_no_noise_the_errors_of_the_model_are_not_peaks(channels, sigma, baseline):
     apexes, heights = np.array([0.3, 0.5, 0.7]) * channels + 0.3, [100, 50, 10]
     y = peaks(channels, apexes, heights, sigma) + baseline(np.linspace(0, 1, channels))
     fit = deconvolve_spectrum(y, fwhm=sigma * FWHM_PER_SIGMA)
