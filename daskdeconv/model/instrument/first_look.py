@@ -130,4 +130,7 @@ def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
 
 def first_colour(y: np.ndarray, fwhm_in_channels: float, box: int) -> float:
     """Interpolation makes it seem too high in single channels, and crowded peaks in the boxes of the noise's level."""
+    is_straight = np.abs(np.diff(y, 2)) < 4 * np.finfo(np.float32).eps * np.abs(y[1:-1])
+    if 2 * is_straight.sum() > len(y):
+        return 1.0  # no noise shows, and the bends of the peaks would pass for a strongly coloured one
     return min(_colour_from(y, size, fwhm_in_channels) for size in {1, box})

@@ -68,8 +68,9 @@ def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Sett
 def _common_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     """The peaks of the mean, which is a spectrum with a noise of its own."""
     mean = (survey.intensity / survey.pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
-    searching = _for_the_mean(settings, mz)
+    searching = for_search(settings)
     if survey.pixels > 1:
+        searching = _for_the_mean(settings, mz)
         shot_noise = (settings.shot_noise or 0) / survey.pixels**0.5  # in units of the mean's own noise
         searching = relearned(with_changes(searching, shot_noise=shot_noise), mean, mz)
         searching = with_changes(searching, width_scatter=max(searching.width_scatter or 0, _LEAST_WIDTH_SCATTER))
