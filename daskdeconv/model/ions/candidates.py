@@ -26,6 +26,7 @@ _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
 _SUPPLE = 0.6  # the reach of the baseline under the mean, over the default
 _OWN_SHARE = 0.3  # of a peak's height, that must show. An equal neighbour one width away hides about half.
+_REMOVAL_ERROR = 0.05  # of what neighbours add at a peak: on a hump, their heights and widths are off by as much
 _LEAST_WIDTH_SCATTER = 0.05  # With rigid widths, a hump of the mean is fitted as a row, whose ends stand out.
 _TURNS = 12
 _APART = 0.75  # in FWHM: the least distance of a rare ion from any other
@@ -59,7 +60,8 @@ def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Sett
     for least in [*np.geomspace(peaks.height.max(), peaks.height.min(), _TURNS), 0, 0]:
         rest = mean - render_peaks(settings, mz, peaks.mz, taken, peaks.fwhm, peaks.tail)
         apparent = taken + sharpness @ rest
-        taken = np.where((apparent >= needed) & (peaks.height >= least), np.minimum(apparent, peaks.height), 0)
+        doubt = _REMOVAL_ERROR * np.abs(apparent - sharpness @ mean)
+        taken = np.where((apparent >= needed + doubt) & (peaks.height >= least), np.minimum(apparent, peaks.height), 0)
     rest = mean - render_peaks(settings, mz, peaks.mz, peaks.height, peaks.fwhm, peaks.tail)
     tops_a_hump = (ratio > BROAD / 2) & (_height_filter(peaks, 2 * peaks.fwhm, mz, settings) @ rest > peaks.height)
     return (taken > 0) & (ratio < BROAD) & ~tops_a_hump
