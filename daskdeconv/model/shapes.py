@@ -12,6 +12,7 @@ FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 NODES_PER_FWHM = 128
 GAUSSIAN_REACH = 5 / FWHM_PER_SIGMA
 LORENTZIAN_REACH = 12.0
+_MOST_EXTRA_TAIL = 1.5
 _DECAY_REACH = 9.0  # in lengths of the decay, which leave a ten-thousandth
 
 
@@ -89,6 +90,14 @@ def tail_values(shape: Shape, offset: np.ndarray) -> np.ndarray:
     half = offsets[heights >= 0.5][-1]
     fade = np.sin(np.pi / 2 * np.clip(offset - half, 0, 0.5) / 0.5) ** 2
     return fade * np.maximum(shape_values(shape, offset) - shape_values(shape, -offset), 0)
+
+
+def most_extra_tail(shape: Shape) -> float:
+    """The share of `tail_values` that a peak may add. Twice that would give it a second top, and hide a neighbour."""
+    offsets = np.arange(0, 2, 1 / 16)
+    fall = -np.diff(shape_values(shape, offsets))
+    rise = np.diff(tail_values(shape, offsets))
+    return float(np.min(fall[rise > 0] / rise[rise > 0] / 2, initial=_MOST_EXTRA_TAIL))
 
 
 def unit_areas(shape: Shape) -> tuple[float, float]:

@@ -1,6 +1,8 @@
-"""Finding many m/z values among the same rising ones, several times as fast as by a binary search."""
+"""Finding m/z values among others."""
 
 import numpy as np
+
+from daskdeconv.numerics.point_lists import ranges
 
 _SLOTS_PER_EDGE = 4
 _FEWEST_SLOTS = 2**17
@@ -10,7 +12,7 @@ _AT_ONCE = 2**16  # values, which stay in the processor's cache
 class Edges:
     """Rising values, with a table from the leading bits of a float to its place among them.
 
-    The bits of a positive float rise with its logarithm, so the slots are spaced about as an analyser's channels are.
+    It is several times as fast as a binary search. The bits of a positive float rise with its logarithm, so the slots are spaced about as an analyser's channels are.
     """
 
     def __init__(self, edges: np.ndarray) -> None:
@@ -39,6 +41,14 @@ class Edges:
         crowded = np.flatnonzero(self._edges.take(counts) < values)
         counts[crowded] = np.searchsorted(self._edges, values[crowded])
         return counts
+
+
+def pairs_within(mz: np.ndarray, reach: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of each m/z and each of the `others` within its reach."""
+    order = np.argsort(others)
+    first = np.searchsorted(others[order], mz - reach, "left")
+    stop = np.searchsorted(others[order], mz + reach, "right")
+    return np.repeat(np.arange(len(mz)), stop - first), order[ranges(first, stop)]
 
 
 def _bits(values: np.ndarray) -> np.ndarray:

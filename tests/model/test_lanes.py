@@ -84,7 +84,7 @@ def test_a_group_has_the_optimum_and_the_errors_of_plain_least_squares(count):
     bins[:, : len(mz)] = mz, 0 * mz, target, root_weight
     peaks = as_peaks(mz, truth * np.tile([0.8, 1, 1, 1], count) + np.tile([0, 0.1, 0, 0], count))
     rules = rules_of(Settings(), False)._replace(width_scatter=1e3, tail_scatter=1e3)
-    cost = fitted(make_templates(SHAPE), Window(mz, bins, 0.5 + root_weight @ root_weight), peaks, rules)
+    cost = fitted(make_templates(SHAPE), Window(mz, bins, 0.5 + root_weight @ root_weight, False), peaks, rules)
 
     plain = least_squares(
         lambda x: np.r_[root_weight * (plain_peaks(mz, x[1:]) + x[0] - target), 0.5**0.5 * x[0]], np.r_[0, truth]

@@ -120,9 +120,9 @@ def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.
         place=place,
         falloff=_take(bins.falloff, chosen),
         centre_tap=_take(bins.centre_tap, chosen),
-        box=bins.box[:0],  # only the noise under a baseline needs these
-        box_scale=bins.box[:0],
+        box=bins.box[:0],  # only a baseline and the noise on it need these
         of_channel=bins.of_channel[:0],
+        blocks=bins.blocks[:0],
     )
     mz = _take(axis.mz, channels)
     return BinnedAxis(mz, axis.places, axis.sharp, few, axis.smoothness, axis.templates, axis.widths), channels

@@ -15,9 +15,10 @@ from daskdeconv.model.operators.active_set import CONVERGED
 from daskdeconv.model.operators.reductions import dot, largest
 from daskdeconv.model.peaks.bins import Bins, bin_means
 from daskdeconv.model.peaks.cells import join
-from daskdeconv.model.peaks.noise import PRECISION, Noise, noise_level
+from daskdeconv.model.peaks.noise import Noise
 from daskdeconv.model.peaks.rules import Rules, rescaled
 from daskdeconv.model.peaks.search import Outcome, Scaled, find_peaks
+from daskdeconv.model.peaks.spread import PRECISION, noise_level
 from daskdeconv.model.peaks.templates import PEAK, nearest_bin, peak_columns
 from daskdeconv.model.result import Status
 

@@ -3,21 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from daskdeconv.model.fit.islands import cut_off_level
 from daskdeconv.model.instrument.single_ions import single_ions
 from daskdeconv.model.peaks.rules import MINOR
-from daskdeconv.model.peaks.spread import spread_of_bends
-from daskdeconv.numerics.point_lists import ranges
+from daskdeconv.model.peaks.spread import WINDOW, spread_of_bends
+from daskdeconv.numerics.searching import pairs_within
 
 MANY_ZEROS = 0.2  # the share of a spectrum from which its noise shows in its least values, not in its differences
 BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
 _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
-_BEYOND_CHANCE = 11.0  # which one peak must reach, since correlated noise gets further
+_BEYOND_CHANCE = 12.0  # which one peak must reach, since correlated noise gets further
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
-_REACH = 10  # in bins, within which a peak must have its valleys
-_WIDTHS = (3.0, 7.0)  # in bins: each peak is measured at the first scale at which it is this wide
-_LOBES = 2.0  # in FWHM: how far from a peak they count
+_REACH = 10  # in boxes, within which a peak must have its valleys
+_WIDTHS = (3.0, 7.0)  # in boxes: each peak is measured at the first scale at which it is this wide
+_LOBES = 3.0  # in FWHM: how far from a peak they count
 _RESOLVED = 0.25  # the prominence, as a share of a wide peak's, from which a narrower one shows it to be a cluster
 
 
@@ -44,19 +45,17 @@ def joined(parts: list[Prominent]) -> Prominent:
 
 
 def _spread_of_bends(y: np.ndarray, lag: int) -> np.ndarray:
-    """The local noise, by the second differences at `lag` that are not zero."""
+    """The local noise, by the second differences at `lag` that are not zero. Those within half a lag are alike."""
     bends = np.abs(y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]) / np.sqrt(6)
-    return spread_of_bends(np.arange(lag, len(y) - lag), bends, np.abs(y[lag:-lag]) / np.sqrt(6), len(y))
+    values = np.abs(y[lag:-lag]) / np.sqrt(6)
+    return spread_of_bends(np.arange(lag, len(y) - lag), bends, values, len(y), WINDOW * max(lag // 2, 1))
 
 
-def _halved(values: np.ndarray) -> np.ndarray:
-    return (values[: len(values) // 2 * 2 : 2] + values[1::2]) / 2
-
-
-def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, least_width: float) -> Prominent:
-    inner = y[1:-1]
-    tops = 1 + np.flatnonzero((inner > y[:-2]) & (inner >= y[2:]))
-    away = np.arange(_REACH + 1)
+def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, box: int) -> Prominent:
+    """`y` is a running mean over a `box` of channels, so where a spectrum starts does not matter."""
+    tops = np.flatnonzero(y == maximum_filter1d(y, 4 * box - 1))
+    tops = tops[np.diff(tops, prepend=-2 * box) >= 2 * box]  # the first of equals
+    away = box * np.arange(_REACH + 1)
     flanks = y[np.clip(tops[:, np.newaxis] + np.stack([-away, away])[:, np.newaxis], 0, len(y) - 1)]
     beyond_higher = np.maximum.accumulate(flanks, axis=2) > y[tops, np.newaxis]
     prominence = y[tops] - np.where(beyond_higher, np.inf, flanks).min(axis=2).max(axis=0)
@@ -69,10 +68,10 @@ def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, least_width:
     inside = np.take_along_axis(above_half, first_below - 1, 2)
     outside = np.take_along_axis(above_half, first_below, 2)
     left, right = (first_below + outside / (inside - outside))[..., 0]
-    low, high = np.interp([tops - left, tops + right], np.arange(len(mz)), mz)
+    low, high = np.interp([tops - box * left, tops + box * right], np.arange(len(mz)), mz)
     snr = prominence / np.maximum(noise[tops], 1e-6 * np.ptp(y))
     found = Prominent((low + high) / 2, high - low, prominence, snr, y[tops])
-    return found.only((least_width <= left + right) & (left + right < _WIDTHS[1]))
+    return found.only((_WIDTHS[0] * (box > 1) <= left + right) & (left + right < _WIDTHS[1]))
 
 
 def _merged(narrow: Prominent, wide: Prominent) -> Prominent:
@@ -89,43 +88,39 @@ def _merged(narrow: Prominent, wide: Prominent) -> Prominent:
 def _without_lobes(peaks: Prominent) -> Prominent:
     """In rising order. The side lobes of a Fourier transform would outnumber the peaks, and set the width."""
     peaks = peaks.only(np.argsort(peaks.mz))
-    first, stop = np.searchsorted(peaks.mz, [peaks.mz - _LOBES * peaks.fwhm, peaks.mz + _LOBES * peaks.fwhm])
-    near = ranges(first, stop)
-    host = np.repeat(np.arange(len(first)), stop - first)
+    host, near = pairs_within(peaks.mz, _LOBES * peaks.fwhm, peaks.mz)
     is_minor = peaks.prominence[near] < MINOR * peaks.prominence[host]
-    left, right = (np.bincount(host, is_minor & side, len(first)) > 0 for side in (near < host, near > host))
-    return peaks.only(np.bincount(near, is_minor & left[host] & right[host], len(first)) == 0)
+    left, right = (np.bincount(host, is_minor & side, len(peaks.mz)) > 0 for side in (near < host, near > host))
+    return peaks.only(np.bincount(near, is_minor & left[host] & right[host], len(peaks.mz)) == 0)
 
 
 def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
-    """The clear peaks of one spectrum with no missing value, on means of 1, 2, 4 and more channels."""
+    """The clear peaks of one spectrum with no missing value, on running means of 1, 2, 4 and more channels."""
     among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
     level = BELOW_CUT_OFF * cut_off_level(y)
     ion = single_ions(y)[0] if among_zeros else 0.0
     found = joined([])
-    least_width = 0.0
-    for _ in range(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
-        noise = np.full(len(y), level) if among_zeros else _spread_of_bends(y, 2)
+    for box in 2 ** np.arange(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
+        noise = np.full(len(y), level / np.sqrt(box)) if among_zeros else _spread_of_bends(y, 2 * box)
         if ion:
-            noise = np.sqrt(noise**2 + ion * y / _WIDTHS[0] / 4)
-        found = _merged(found, _at_one_scale(mz, y, noise, least_width))
-        mz = _halved(mz)
-        y = _halved(y)
-        level /= np.sqrt(2)
-        ion /= 2
-        least_width = _WIDTHS[0]
+            noise = np.sqrt(noise**2 + ion / box * y / _WIDTHS[0] / 4)
+        found = _merged(found, _at_one_scale(mz, y, noise, box))
+        mz = (mz[:-box] + mz[box:]) / 2
+        y = (y[:-box] + y[box:]) / 2
     return _without_lobes(found) if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
+
+
+def _level_in_boxes(y: np.ndarray, box: int) -> float:
+    sums = y[: len(y) // box * box].reshape(-1, box).sum(axis=1) / np.sqrt(box)
+    return float(np.median(_spread_of_bends(sums, 1)))
 
 
 def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
     """If each doubling of the scale adds as much to the colour as that from `box` channels does."""
-    boxes = y[: len(y) // box * box].reshape(-1, box).mean(axis=1)
-    if len(boxes) < 2 * _REACH:
+    if len(y) < 2 * _REACH * box or not (fine := _level_in_boxes(y, box)):
         return 1.0
-    fine = np.median(_spread_of_bends(boxes, 1))
-    coarse = np.median(_spread_of_bends(_halved(boxes), 1)) * np.sqrt(2)
-    by_chance = 1 + 3 / np.sqrt(len(boxes))
-    return max(coarse / fine / by_chance, 1.0) ** np.log2(max(fwhm_in_channels / box, 1.0)) if fine > 0 else 1.0
+    by_chance = 1 + 3 / np.sqrt(len(y) // box)
+    return max(_level_in_boxes(y, 2 * box) / fine / by_chance, 1.0) ** np.log2(max(fwhm_in_channels / box, 1.0))
 
 
 def first_colour(y: np.ndarray, fwhm_in_channels: float, box: int) -> float:

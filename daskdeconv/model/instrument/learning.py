@@ -12,7 +12,7 @@ from daskdeconv.model.instrument.objective import USUAL, Objective, Scales, fit_
 from daskdeconv.model.instrument.shape_fit import FreeShape, ShapeFit, as_profile
 from daskdeconv.model.instrument.width_curve import FreeCurve, WidthCurve
 from daskdeconv.model.instrument.windows import Windows, cut_windows
-from daskdeconv.model.peaks.noise import noise_level
+from daskdeconv.model.peaks.spread import noise_level
 from daskdeconv.model.shapes import fwhm_at
 from daskdeconv.numerics.point_lists import Rows, as_dense, ranges
 from daskdeconv.settings import Settings, Shape
@@ -22,7 +22,7 @@ _MOST_WINDOWS = 300
 _MOST_ITERATIONS = 200
 _PROFILE_PASSES = 2
 _FEWEST_FOR_A_SHAPE = 5  # fewer peaks may as well be pairs, or stand on bends of the baseline
-_MOST_ERROR = 0.02  # of a learned shape. More comes from blends, and would hide real neighbours in every fit.
+_MOST_ERROR = 0.03  # of a learned shape. More comes from blends, and would hide real neighbours in every fit.
 # Below the first snr a peak counts less and less, since it may be noise. Where many do, and too few are
 # left, a lower one holds.
 _TELLING_SNRS = np.linspace(30, 10, 11)
@@ -102,13 +102,13 @@ def learn_instrument(
     shape = FreeShape() if learns_shape else ShapeFit(start.shape or Shape())
     objective = Objective(windows, _worth(every.only(chosen)), shape, curve, given)
     converged = objective.minimise(_MOST_ITERATIONS)
+    if learns_shape and "shape_error" in unknown and objective.scales.shape_error > _MOST_ERROR:
+        objective.most = objective.most._replace(shape_error=_MOST_ERROR)
+        converged = objective.minimise(_MOST_ITERATIONS)
     for _ in range(_PROFILE_PASSES * learns_shape):
         if profile := as_profile(objective.shape.shape, *objective.misfit()):
             objective.shape = ShapeFit(profile)
             converged = objective.minimise(_MOST_ITERATIONS)
-    if learns_shape and "shape_error" in unknown and objective.scales.shape_error > _MOST_ERROR:
-        objective.most = objective.most._replace(shape_error=_MOST_ERROR)
-        converged = objective.minimise(_MOST_ITERATIONS)
     fwhm = curve.knots() if isinstance(curve, FreeCurve) else start.fwhm
     shot_noise, shape_error, width_scatter, tail_scatter = (float(f"{scale:.4g}") for scale in objective.scales[1:])
     return Instrument(

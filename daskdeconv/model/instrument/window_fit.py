@@ -13,7 +13,7 @@ _HEIGHT, _APEX, _WIDTH, _TAIL = range(4)
 # The standard deviations of their priors. A neighbour has the curve's width and the shape's tail, or nearly.
 _OWN = (10.0, 0.5, 1.0, np.nan)
 _NEIGHBOUR = (1.0, 0.25, 0.1, 0.01)
-_BASELINE = (10.0, 0.05, 0.0005, 0.00001)  # by powers of the offset
+_BASELINE = (10.0, 0.05, 0.0005, 0.0001)  # by powers of the offset
 _LONGEST_STEP = 0.3
 
 

@@ -55,12 +55,13 @@ def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Sett
     ratio = peaks.fwhm / fwhm_at(settings, peaks.mz)
     sharpness = _height_filter(peaks, peaks.fwhm * np.minimum(BROAD / 2 / ratio, 1), mz, settings)
     needed = peaks.height * (_OWN_SHARE + 1 / peaks.snr)
+    among_neighbours = sharpness @ mean
     taken = np.zeros(len(ratio))
     # The tallest go first. A peak that is still there would lend sharpness to a row on the hump beside it.
     for least in [*np.geomspace(peaks.height.max(), peaks.height.min(), _TURNS), 0, 0]:
         rest = mean - render_peaks(settings, mz, peaks.mz, taken, peaks.fwhm, peaks.tail)
         apparent = taken + sharpness @ rest
-        doubt = _REMOVAL_ERROR * np.abs(apparent - sharpness @ mean)
+        doubt = _REMOVAL_ERROR * np.abs(apparent - among_neighbours)
         taken = np.where((apparent >= needed + doubt) & (peaks.height >= least), np.minimum(apparent, peaks.height), 0)
     rest = mean - render_peaks(settings, mz, peaks.mz, peaks.height, peaks.fwhm, peaks.tail)
     tops_a_hump = (ratio > BROAD / 2) & (_height_filter(peaks, 2 * peaks.fwhm, mz, settings) @ rest > peaks.height)

@@ -7,8 +7,12 @@ import numpy as np
 from daskdeconv.model.compiled import kernel
 
 _BINS_PER_FWHM = 2.6  # at least. With fewer, close pairs are lost.
-_BOXES_PER_FWHM = 6.0  # at most. Finer detail is what interpolation and smoothing change.
+# The noise is measured in boxes. Interpolation and smoothing change finer detail, and crowded peaks disturb coarser.
+_BOX = 5  # in channels,
+_BOX_LIMITS = (1 / 12, 1 / 6)  # but within these shares of a FWHM
 _FEWEST_BOXES = 500
+_BLOCK = 13  # in bins, at most. Three blocks span a row of isotopes.
+_STRETCH = 32.0  # in FWHM, or up to twice that
 
 
 class Bins(NamedTuple):
@@ -22,70 +26,76 @@ class Bins(NamedTuple):
     falloff: np.ndarray  # of a Gaussian of that width, from its top to the next bin
     centre_tap: np.ndarray  # the top of that Gaussian, if its squares sum to 1
     box: np.ndarray  # the channels over which the noise is averaged before its differences are taken
-    box_scale: np.ndarray  # from a second difference of sums over such boxes to white noise in one channel
     of_channel: np.ndarray  # the bin of each channel
+    blocks: np.ndarray  # the edges of runs of bins, whose lowest values give a first baseline
+
+
+def _stretches(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """The edges of parts of an axis. They lie at round values of m/z, so they stay wherever the axis is cut."""
+    length = np.ldexp(_STRETCH, np.frexp(fwhm[1:])[1])
+    return np.r_[0, 1 + np.flatnonzero(np.floor(mz[1:] / length) > np.floor(mz[:-1] / length)), len(mz)]
+
+
+def _divided(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """With each part divided evenly into a number of runs."""
+    before = np.r_[0, np.ceil(counts).cumsum()]
+    return np.interp(np.arange(before[-1] + 1), before, edges).astype(np.int64)
 
 
 @kernel
-def _edges(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The outer channels are bins of their own, so that the baseline can be pinned there."""
+def _edges(mz: np.ndarray, longest: np.ndarray, stretches: np.ndarray) -> np.ndarray:
+    """Of bins whose channels span up to the `longest` there. None crosses the end of a stretch."""
     edges = np.zeros(len(mz) + 1, np.int64)
-    count = 1
-    for channel in range(1, len(mz)):
+    count = stretch = 1
+    for channel in range(1, len(mz) + 1):
         first = edges[count - 1]
-        too_wide = (mz[channel] - mz[first] + spacing[first]) * _BINS_PER_FWHM > fwhm[first]
-        if too_wide or channel == 1 or channel == len(mz) - 1:
+        if channel == stretches[stretch] or mz[channel] - mz[first] > longest[first]:
             edges[count] = channel
             count += 1
-    edges[count] = len(mz)
-    return edges[: count + 1].copy()
+        stretch += channel == stretches[stretch]
+    return edges[:count].copy()
 
 
-@kernel
+def _even_edges(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The outer channels are bins of their own, so that the baseline can be pinned there."""
+    stretches = _stretches(mz, fwhm)
+    edges = _edges(mz, fwhm / _BINS_PER_FWHM - spacing, stretches)
+    counts = np.diff(np.searchsorted(edges, stretches))
+    # A stretch's last bin would be short. But where an axis leaves out channels, equal numbers are not equal widths.
+    is_regular = np.logical_and.reduceat(np.diff(mz, append=mz[-1]) < 2 * spacing, stretches[:-1])
+    edges[:-1] = np.where(is_regular.repeat(counts), _divided(stretches, counts)[:-1], edges[:-1])
+    return np.union1d(edges, [1, len(mz) - 1])
+
+
+def _means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(values, edges[:-1]) / np.diff(edges)
+
+
 def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
     """The bins of a rising axis, given the peaks' width and the channels' spacing along it."""
-    edges = _edges(mz, fwhm, spacing)
-    columns = np.empty((10, len(edges) - 1))
-    bins = Bins(
+    edges = _even_edges(mz, fwhm, spacing)
+    size = np.diff(edges)
+    centres = _means(mz, edges)
+    widths = _means(fwhm, edges)
+    # An axis may leave out its empty channels, so that a bin is wider than the channels in it.
+    per_fwhm = np.minimum(widths / (size * _means(spacing, edges)), 3 * _BINS_PER_FWHM)
+    falloff = np.exp2(-4 / np.maximum(per_fwhm, 0.5) ** 2)
+    box = np.clip(_BOX, *np.outer(_BOX_LIMITS, size * per_fwhm))
+    stretches = _stretches(centres, widths)
+    return Bins(
         edges=edges,
-        size=columns[0],
-        mz=columns[1],
-        blur=columns[2],
-        fwhm=columns[3],
-        per_fwhm=columns[4],
-        place=columns[5],
-        falloff=columns[6],
-        centre_tap=columns[7],
-        box=columns[8],
-        box_scale=columns[9],
-        of_channel=np.empty(len(mz), np.int32),
+        size=size.astype(float),
+        mz=centres,
+        blur=_means((mz - centres.repeat(size)) ** 2, edges),
+        fwhm=widths,
+        per_fwhm=per_fwhm,
+        place=edges[:-1] + (size - 1) / 2,
+        falloff=falloff,
+        centre_tap=1 / np.sqrt(1 + 2 * (falloff**2 + falloff**8 + falloff**18)),
+        box=np.ceil(np.minimum(box, len(mz) / _FEWEST_BOXES)).astype(np.int32),
+        of_channel=np.arange(len(size), dtype=np.int32).repeat(size),
+        blocks=_divided(stretches, np.diff(stretches) / _BLOCK),
     )
-    for t in range(len(edges) - 1):
-        size = edges[t + 1] - edges[t]
-        centre = width = extent = blur = 0.0
-        for channel in range(edges[t], edges[t + 1]):
-            centre += mz[channel]
-            width += fwhm[channel]
-            extent += spacing[channel]
-            bins.of_channel[channel] = t
-        centre /= size
-        width /= size
-        for channel in range(edges[t], edges[t + 1]):
-            blur += (mz[channel] - centre) ** 2
-        # An axis may leave out its empty channels, so that a bin is wider than the channels in it.
-        per_fwhm = min(width / extent, 3 * _BINS_PER_FWHM)
-        falloff = np.exp2(-4 / max(per_fwhm, 0.5) ** 2)
-        bins.size[t] = size
-        bins.mz[t] = centre
-        bins.blur[t] = blur / size
-        bins.fwhm[t] = width
-        bins.per_fwhm[t] = per_fwhm
-        bins.place[t] = edges[t] + (size - 1) / 2
-        bins.falloff[t] = falloff
-        bins.box[t] = np.ceil(min(size * per_fwhm / _BOXES_PER_FWHM, len(mz) / _FEWEST_BOXES))
-        bins.box_scale[t] = 1 / np.sqrt(6 * bins.box[t])
-        bins.centre_tap[t] = 1 / np.sqrt(1 + 2 * (falloff**2 + falloff**8 + falloff**18))
-    return bins
 
 
 @kernel

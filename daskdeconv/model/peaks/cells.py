@@ -10,7 +10,6 @@ from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.peaks.bins import Bins
 
 _CELL = 2.0  # in FWHM: a seventh of the shortest wave that the default baseline follows
-_OPENING_BLOCK = 12  # in bins. Three span a row of isotopes.
 
 
 class Smoothness(NamedTuple):
@@ -136,13 +135,14 @@ def join(places: np.ndarray, means: np.ndarray, lowest: float, at: np.ndarray, j
 
 
 @kernel
-def pass_over_peaks(y: np.ndarray, floor: np.ndarray, weights: np.ndarray) -> None:
+def pass_over_peaks(bins: Bins, y: np.ndarray, floor: np.ndarray, weights: np.ndarray) -> None:
     """For a first baseline, take the weight from bins that stand high above a morphological opening of `y`."""
-    blocks = -(-len(y) // _OPENING_BLOCK)
+    edges = bins.blocks
+    blocks = len(edges) - 1
     lows = np.full(blocks + 4, np.inf)
     for block in range(blocks):
         low = np.inf
-        for t in range(np.uint64(block * _OPENING_BLOCK), np.uint64(min((block + 1) * _OPENING_BLOCK, len(y)))):
+        for t in range(np.uint64(edges[block]), np.uint64(edges[block + 1])):
             low = min(low, y[t] if weights[t] > 0 else np.inf)
         lows[block + 2] = low
     opening = np.empty(blocks + 2)
@@ -155,12 +155,13 @@ def pass_over_peaks(y: np.ndarray, floor: np.ndarray, weights: np.ndarray) -> No
         opening[block + 1] = min(max(min(a, b, c), min(b, c, d), min(c, d, e)), 2.0)
     opening[0] = 3 * opening[1] - 2 * opening[min(2, blocks)]
     opening[-1] = 3 * opening[-2] - 2 * opening[max(blocks - 1, 1)]
-    ceiling = np.empty(blocks * _OPENING_BLOCK)
+    ceiling = np.empty(len(y))
     for block in range(blocks):
         # On a slope, a block reaches up to the low of its neighbour. And the opening cuts the top off a broad hump.
         highest = max(opening[block], opening[block + 1], opening[block + 2])
         bend = 2 * opening[block + 1] - opening[max(block - 2, 0)] - opening[min(block + 4, blocks + 1)]
-        ceiling[block * _OPENING_BLOCK : (block + 1) * _OPENING_BLOCK] = highest + max(bend, 0.0) / 4
+        for t in range(np.uint64(edges[block]), np.uint64(edges[block + 1])):
+            ceiling[t] = highest + max(bend, 0.0) / 4
     for t in range(len(y)):
         # This leaves the baseline a little low, from where it misses fewer weak peaks than from above.
         above = max(y[t] - ceiling[t], 0.0) / (2 * floor[t])

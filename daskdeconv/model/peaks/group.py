@@ -1,8 +1,9 @@
 """The weighted least-squares fit of a few neighbouring peaks, by damped Gauss-Newton steps.
 
 Each peak has four parameters: its height, its apex, the log of its width, and the size of its tail. The last two have
-Student's t as their prior, so most peaks keep near the instrument's form and the odd one is free to differ. A common
-offset stands for how far the baseline would give way.
+Student's t as their prior, so most peaks keep near the instrument's form and the odd one is free to differ. In a row,
+where one peak's width trades against the heights beside it, neighbours' widths are alike too. A common offset
+stands for how far the baseline would give way.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ _STRETCHES = (-0.7, 2.3)  # from half as wide, below which it is a spike, to ten
 _WIDE = 0.3  # the stretch from which a peak may be no wider than
 _GAPS_PER_FWHM = 1.5  # so many times the distance to a neighbour,
 _OVERREACH_PRECISION = 0.05**-2  # give or take 5%
-_EXTRA_TAILS = (-1.0, 3.0)
+_SCATTER_IN_A_ROW = 0.02  # of the log width, from one peak to the next
 _LONGEST_STEP = 0.4  # in FWHM for an apex, and in the log of a width
 _SETTLED = 1.0  # a step that would gain less in the sum of squares is within a standard error
 _MAX_STEPS = 15
@@ -45,7 +46,7 @@ def _overreach(peaks: np.ndarray, j: int) -> float:
 
 
 @inlined
-def _prior_cost(peaks: np.ndarray, rules: Rules) -> float:
+def _prior_cost(window: Window, peaks: np.ndarray, rules: Rules) -> float:
     """Minus twice the log of the priors."""
     product = 1.0
     squares = 0.0
@@ -53,6 +54,8 @@ def _prior_cost(peaks: np.ndarray, rules: Rules) -> float:
         squares += _overreach(peaks, j) ** 2
         product *= 1 + (peaks[j]["stretch"] / rules.width_scatter) ** 2 / _FREEDOM
         product *= 1 + (peaks[j]["extra_tail"] / rules.tail_scatter) ** 2 / _FREEDOM
+    for j in range(1, len(peaks) * window.is_row):
+        product *= 1 + ((peaks[j]["stretch"] - peaks[j - 1]["stretch"]) / _SCATTER_IN_A_ROW) ** 2 / _FREEDOM
     return (_FREEDOM + 1) * np.log(product) + _OVERREACH_PRECISION * squares
 
 
@@ -104,6 +107,13 @@ def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Wor
         stretch = np.uint64(4 * j + 2)
         normal[stretch, stretch] += _OVERREACH_PRECISION * (overreach > 0)
         normal[RESIDUAL, stretch] -= _OVERREACH_PRECISION * overreach
+    for j in range(1, len(peaks) * window.is_row):
+        widening = peaks[j]["stretch"] - peaks[j - 1]["stretch"]
+        precision = _prior_precision(widening, _SCATTER_IN_A_ROW)
+        normal[4 * j - 2, 4 * j + 2] -= precision
+        for i, sign in ((4 * j - 2, 1), (4 * j + 2, -1)):
+            normal[i, i] += precision
+            normal[RESIDUAL, i] += sign * precision * widening
 
 
 @inlined
@@ -112,7 +122,7 @@ def _clip(value: float, low: float, high: float) -> float:
 
 
 @inlined
-def _advance(window: Window, peaks: np.ndarray, step: np.ndarray) -> None:
+def _advance(templates: Templates, window: Window, peaks: np.ndarray, step: np.ndarray) -> None:
     longest = _LONGEST_STEP
     for j in range(len(peaks)):
         longest = max(longest, abs(step[4 * j + 1]), abs(step[4 * j + 2]))
@@ -124,7 +134,7 @@ def _advance(window: Window, peaks: np.ndarray, step: np.ndarray) -> None:
         stretch = _clip(peak["stretch"] + share * step[4 * j + 2], *_STRETCHES)
         peak["fwhm"] *= np.exp(stretch - peak["stretch"])
         peak["stretch"] = stretch
-        peak["extra_tail"] = _clip(peak["extra_tail"] + share * step[4 * j + 3], *_EXTRA_TAILS)
+        peak["extra_tail"] = _clip(peak["extra_tail"] + share * step[4 * j + 3], -1.0, templates.most_extra_tail)
 
 
 @inlined
@@ -145,7 +155,7 @@ def fit_group(
     has_stepped_back = False
     while steps < _MAX_STEPS:
         squares, pull = _linearise(templates, window, peaks, work.rows)
-        cost = squares + _prior_cost(peaks, rules)
+        cost = squares + _prior_cost(window, peaks, rules)
         if not len(peaks):
             return cost
         if has_stepped_back:
@@ -163,7 +173,7 @@ def fit_group(
         copy_peaks(peaks, previous)
         if gain >= _SETTLED and best - 4 * gain > to_beat:
             break
-        _advance(window, peaks, work.step)
+        _advance(templates, window, peaks, work.step)
         if gain < _SETTLED:
             return best - gain
         steps += 1

@@ -1,7 +1,7 @@
 """The variance of each bin: a floor, shot noise that grows with the signal, and the error of the peaks' shape.
 
 The floor is the white noise that would disturb a peak's height as much as the real noise does. It is a level times a
-colour. The level comes from second differences over a sixth of a FWHM, which are many and so can be local. The colour
+colour. The level comes from second differences over part of a FWHM, which are many and so can be local. The colour
 comes from the residual at the scale of a peak, which is what matters but has few independent values.
 """
 
@@ -12,11 +12,9 @@ import numpy as np
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.peaks.bins import Bins
-from daskdeconv.model.peaks.spread import WINDOW, spread_of_bends
 
 Heights = TypeVar("Heights", float, np.ndarray)
 
-PRECISION = 1e-6  # of the model, in a spectrum that is scaled to at most 1
 _COLOUR_BLOCK = 256  # in bins. A window is three blocks.
 _COLOUR_INERTIA = 200.0  # the number of bins that the colour so far counts as
 _SNR_LEFT = 0.9  # the share of the snr that fitting a baseline leaves
@@ -61,35 +59,6 @@ def error_of_shape(shape_error: float, height: Heights) -> Heights:
     """
     distorted = np.minimum(shape_error * (1 + _DISTORTION * np.minimum(height, 1) ** 2), _MOST_DISTORTION)
     return np.maximum(shape_error, distorted) / np.maximum(height / 2, 1)
-
-
-@kernel
-def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
-    """Per bin: the noise in one channel over `scale`, if it is white."""
-    n = len(bins.size)
-    stride = max(1, len(spectrum) // max(n, 4 * WINDOW))
-    places = np.empty(len(spectrum) // stride + 1, np.int64)
-    magnitudes = np.empty(len(places))
-    values = np.empty(len(places))
-    count = np.uint64(0)
-    for channel in range(0, len(spectrum), stride):
-        place = np.uint64(bins.of_channel[np.uint64(channel)])
-        box = np.uint64(bins.box[place])
-        first = np.uint64(channel)
-        if first + np.uint64(3) * box > np.uint64(len(spectrum)):
-            break
-        middle = outer = 0.0
-        for t in range(first, first + box):
-            middle += spectrum[t + box]
-            outer += spectrum[t] + spectrum[t + box + box]
-        places[count] = place
-        magnitudes[count] = abs(outer - 2 * middle) * bins.box_scale[place]
-        values[count] = abs(middle) * bins.box_scale[place]
-        count += np.uint64(1)
-    level = spread_of_bends(places[:count], magnitudes[:count], values[:count], n)
-    for t in range(n):
-        level[t] = max(level[t] * (1 / scale), PRECISION)
-    return level
 
 
 @inlined

@@ -214,7 +214,7 @@ def find_peaks(templates: Templates, bins: Bins, smoothness: Smoothness, rules: 
 
         if has_baseline:
             if number == 0:
-                pass_over_peaks(spectrum.y, noise.floor, scratch)
+                pass_over_peaks(bins, spectrum.y, noise.floor, scratch)
             _subtract_baseline(bins, smoothness, spectrum, scratch, rest)
             for i, t in enumerate(spectrum.clipped):
                 under_clipped[i] = scratch[t]

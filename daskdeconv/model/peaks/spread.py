@@ -5,7 +5,9 @@ import numpy as np
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.lanes import LANES, clipped, read, repeated
 from daskdeconv.model.operators.reductions import total
+from daskdeconv.model.peaks.bins import Bins
 
+PRECISION = 1e-6  # of the model, in a spectrum that is scaled to at most 1
 WINDOW = 400  # in samples
 _ROUNDING = 1e-6  # of a value
 _CORRECTION = 1e-3  # of a value, as for dead time
@@ -38,10 +40,10 @@ def _trimmed_spread(magnitudes: np.ndarray) -> float:
 
 
 @kernel
-def _local_spread(channels: np.ndarray, magnitudes: np.ndarray, n: int) -> np.ndarray:
+def _local_spread(channels: np.ndarray, magnitudes: np.ndarray, n: int, window: int) -> np.ndarray:
     """The spread at each of `n` channels, from half-overlapping windows of the samples taken at `channels`."""
     count = len(channels)
-    halves = max(2, round(2 * count / WINDOW))
+    halves = max(2, round(2 * count / window))
     nodes = np.empty(halves + 1, np.int64)
     measured = np.empty(halves + 1)
     for node in range(1, halves):
@@ -67,7 +69,7 @@ def _local_spread(channels: np.ndarray, magnitudes: np.ndarray, n: int) -> np.nd
 
 
 @kernel
-def spread_of_bends(places: np.ndarray, bends: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
+def spread_of_bends(places: np.ndarray, bends: np.ndarray, values: np.ndarray, n: int, window: int) -> np.ndarray:
     """The noise at each of `n` places, from the magnitudes of some second differences and of the `values` there.
 
     Flat stretches are passed over. They are padding, or counts and rounded values whose noise is under one step.
@@ -85,4 +87,34 @@ def spread_of_bends(places: np.ndarray, bends: np.ndarray, values: np.ndarray, n
         places[count] = places[t]
         bends[count] = bend
         count += np.uint64(bend > max(_ROUNDING * values[t], min(_CORRECTION * values[t], flat)))
-    return _local_spread(places[:count], bends[:count], n)
+    return _local_spread(places[:count], bends[:count], n, window)
+
+
+@kernel
+def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
+    """Per bin: the noise in one channel over `scale`, if it is white. It comes from second differences over boxes."""
+    n = len(bins.size)
+    per_bin = -(-4 * WINDOW // n)
+    places = np.empty(n * per_bin, np.int64)
+    magnitudes = np.empty(len(places))
+    values = np.empty(len(places))
+    count = np.uint64(0)
+    for t in range(n):
+        box = np.uint64(bins.box[t])
+        to_one_channel = 1 / np.sqrt(6.0 * box)
+        first = bins.edges[t]
+        stop = min(bins.edges[t + 1], len(spectrum) + 1 - 3 * bins.box[t])
+        while first < stop:
+            middle = outer = 0.0
+            for channel in range(np.uint64(first), np.uint64(first) + box):
+                middle += spectrum[channel + box]
+                outer += spectrum[channel] + spectrum[channel + box + box]
+            places[count] = t
+            magnitudes[count] = abs(outer - 2 * middle) * to_one_channel
+            values[count] = abs(middle) * to_one_channel
+            count += np.uint64(1)
+            first += bins.edges[t + 1] if per_bin == 1 else int(np.ceil(bins.size[t] / per_bin))
+    level = spread_of_bends(places[:count], magnitudes[:count], values[:count], n, WINDOW)
+    for t in range(n):
+        level[t] = max(level[t] * (1 / scale), PRECISION)
+    return level

@@ -63,6 +63,7 @@ def _open_window(
     peaks: np.ndarray,
     room: np.ndarray,
     has_baseline: bool,
+    is_row: bool,
 ) -> tuple[Window, Site]:
     """The bins around a group of `peaks`, copied into `room`."""
     middle = peaks[len(peaks) // 2]["bin"]
@@ -84,7 +85,7 @@ def _open_window(
         price=threshold_at(rules, bins, noise.floor[middle], middle) ** 2,
         closest=bins.fwhm[middle] * max(CLOSEST, 1 / per_fwhm),
     )
-    return Window(bins.mz[start:stop], room, offset_precision), site
+    return Window(bins.mz[start:stop], room, offset_precision, is_row), site
 
 
 @inner
@@ -112,9 +113,11 @@ def _sweep(
         if rules.lambda1 < 0 and rules.width_scatter > RIGID and _is_settled(noise, response, rules, peaks[first:end]):
             total += end - first
             continue
-        window, site = _open_window(templates, bins, noise, rules, residual, peaks[first:end], room, has_baseline)
-        add_to_target(templates, window, peaks[first:end], 1.0)
         is_row = end - first >= _ROW or min(_gap_before(peaks, first), _gap_before(peaks, end)) <= _COUPLED
+        window, site = _open_window(
+            templates, bins, noise, rules, residual, peaks[first:end], room, has_baseline, is_row
+        )
+        add_to_target(templates, window, peaks[first:end], 1.0)
         for j in range((end - first) * is_row):
             group[j]["extra_tail"] = 0.0
         own_rules = with_scatter(rules, rules.width_scatter, RIGID if is_row else rules.tail_scatter)

@@ -9,7 +9,7 @@ import numpy as np
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.lanes import LANES, Lanes, clipped, columns_at, read, truncated, write
 from daskdeconv.model.operators.columns import Columns
-from daskdeconv.model.shapes import NODES_PER_FWHM, reach, shape_values, tail_values, unit_areas
+from daskdeconv.model.shapes import NODES_PER_FWHM, most_extra_tail, reach, shape_values, tail_values, unit_areas
 from daskdeconv.settings import Shape
 
 PEAK = np.dtype(
@@ -44,6 +44,7 @@ class Templates(NamedTuple):
     extents: np.ndarray  # row j: how far to the left and to the right the shape exceeds 2**-j
     area: float
     tail_area: float
+    most_extra_tail: float
 
 
 @lru_cache(4)
@@ -60,7 +61,8 @@ def make_templates(shape: Shape) -> Templates:
         layers += [blurred, np.gradient(blurred, axis=1) * NODES_PER_FWHM]
     above = [offsets[np.abs(sharp) >= 0.99 * 2.0**-j] for j in range(_HALVINGS)]
     extents = np.array([(-within[0], within[-1]) for within in above])
-    return Templates(np.stack(layers, axis=-1).astype(np.float32), float(left), extents, *unit_areas(shape))
+    table = np.stack(layers, axis=-1).astype(np.float32)
+    return Templates(table, float(left), extents, *unit_areas(shape), most_extra_tail(shape))
 
 
 @inlined

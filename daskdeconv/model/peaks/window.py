@@ -19,6 +19,7 @@ class Window(NamedTuple):
     mz: np.ndarray
     bins: np.ndarray  # The target is what the baseline and all other peaks leave. The padding has no weight.
     offset_precision: float  # its prior's, and the weights of the bins
+    is_row: bool  # whether the group is in a long run of overlapping peaks
 
 
 @inlined

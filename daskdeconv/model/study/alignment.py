@@ -10,7 +10,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import pdtrc
 
-from daskdeconv.model.study.sections import Calibration, SectionIons, pairs_within, unlikeness
+from daskdeconv.model.study.sections import Calibration, SectionIons, unlikeness
+from daskdeconv.numerics.searching import pairs_within
 
 _STRONGEST = 500
 _LEAST_REACH = 400.0  # ppm

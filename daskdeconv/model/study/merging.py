@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.study.alignment import align_section
-from daskdeconv.model.study.sections import Calibration, SectionIons, pairs_within, unlikeness
+from daskdeconv.model.study.sections import Calibration, SectionIons, unlikeness
+from daskdeconv.numerics.searching import pairs_within
 
 
 class _Pool(NamedTuple):

@@ -4,8 +4,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from daskdeconv.numerics.point_lists import ranges
-
 _SAME_WITHIN = 0.6  # of a peak's width
 
 
@@ -54,14 +52,6 @@ class Calibration(NamedTuple):
 
     def to_own(self, mz: np.ndarray) -> np.ndarray:
         return mz * (1 + 1e-6 * np.interp(mz, self.to_common(self.knots), self.ppm))
-
-
-def pairs_within(mz: np.ndarray, reach: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of each m/z and each of the `others` within its reach."""
-    order = np.argsort(others)
-    first = np.searchsorted(others[order], mz - reach, "left")
-    stop = np.searchsorted(others[order], mz + reach, "right")
-    return np.repeat(np.arange(len(mz)), stop - first), order[ranges(first, stop)]
 
 
 def unlikeness(heights: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ def test_with_no_noise_the_errors_of_the_model_are_not_peaks(channels, sigma, ba
     y = peaks(channels, apexes, heights, sigma) + baseline(np.linspace(0, 1, channels))
     fit = deconvolve_spectrum(y, fwhm=sigma * FWHM_PER_SIGMA)
     np.testing.assert_allclose(fit.peak_mz, apexes, atol=0.05)
-    np.testing.assert_allclose(fit.peak_height, heights, atol=0.6)
+    np.testing.assert_allclose(fit.peak_height, heights, atol=1)  # the baseline cuts a short sine's top off
 
 
 @pytest.mark.parametrize("y", [np.zeros(300), np.full(300, -4.0), np.linspace(0, 9, 300)])

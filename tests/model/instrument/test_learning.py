@@ -123,8 +123,9 @@ def test_the_minimisation_says_how_it_ended_and_warns_if_it_did_not_converge(mon
     assert ended[0].objective < ended[1].objective
 
 
-def test_a_shape_that_no_formula_follows_is_learned_as_a_profile():
-    fit, _ = measure(6, lambda offset: np.abs(np.sinc(1.2 * offset)) * gaussian(offset / 4))
+@pytest.mark.parametrize("seed", range(3, 8))
+def test_a_shape_that_no_formula_follows_is_learned_as_a_profile(seed):
+    fit, _ = measure(seed, lambda offset: np.abs(np.sinc(1.2 * offset)) * gaussian(offset / 4))
     assert fit.settings.shape.profile is not None
     parents = fit.peak_height[nearest(fit)][np.abs(fit.peak_mz[:, None] - PLACES).argmin(axis=1)]
     assert np.sum(fit.peak_height > 0.02 * parents) <= len(PLACES) + 4

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from daskdeconv.model.peaks.bins import make_bins
-from daskdeconv.model.peaks.noise import effective_variance, noise_level
+from daskdeconv.model.peaks.noise import effective_variance
+from daskdeconv.model.peaks.spread import noise_level
 
 N = 20_000
 AXIS = np.arange(float(N))
@@ -19,6 +20,11 @@ def level_of(y, fwhm=5.0):
 def test_white_noise_has_its_standard_deviation_at_every_width_despite_outliers(fwhm):
     y = np.random.default_rng(0).normal(50, 2, N) + 500 * (AXIS % (60 * fwhm) == 0)
     assert level_of(y, float(fwhm)).mean() == pytest.approx(2, rel=0.05)
+
+
+def test_crowded_wide_peaks_are_no_noise():
+    signal = np.exp2(-4 * ((AXIS[:, None] - np.arange(0, N, 150)) / 60) ** 2).sum(axis=1)
+    assert level_of(np.random.default_rng(3).normal(30 * signal, 1), 60.0).mean() < 1.2
 
 
 def test_the_level_follows_the_axis_and_never_lags_a_step():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from daskdeconv import deconvolve_spectrum
+from daskdeconv import Shape, deconvolve_spectrum
+from daskdeconv.model.shapes import shape_values
 from tests.model.scenes import EXACT
 
 AXIS = np.arange(6000.0)
@@ -56,3 +57,21 @@ def test_a_low_threshold_does_not_split_clear_peaks():
     widths = FWHM * np.exp(np.random.default_rng(1).normal(0, 0.1, len(apexes)))
     fit = deconvolve_spectrum(noisy(signal_of(apexes, 30, widths)), **KNOWN, snr=1.5)
     assert np.sum(fit.peak_height > 6) <= len(apexes) + 3
+
+
+def test_a_tail_does_not_grow_into_a_second_top_that_hides_a_neighbour():
+    shape = Shape(tail=1.8, decay=0.65)
+    apexes = (np.arange(300.3, 5800, 200)[:, None] + [0, 1.2 * FWHM]).ravel()
+    y = noisy(shape_values(shape, (AXIS[:, None] - apexes) / FWHM) @ np.resize([100, 60], len(apexes)))
+    fit = deconvolve_spectrum(y, **KNOWN | {"shape": shape, "tail_scatter": 0.3, "shot_noise": 0.5})
+    assert np.mean(np.abs(fit.peak_mz - apexes[:, None]).min(axis=1) < FWHM / 3) > 0.95
+
+
+def test_the_areas_in_a_row_do_not_zigzag_where_the_shape_is_a_little_off():
+    apexes = (np.arange(500.3, 5600, 700.7)[:, None] + 1.1 * FWHM * np.arange(len(ISOTOPES))).ravel()
+    heights = np.resize(500 * ISOTOPES, len(apexes))
+    rng = np.random.default_rng(0)
+    y = noisy(signal_of(apexes, heights, 1.1 * FWHM) * rng.normal(1, 0.02, len(AXIS)))
+    fit = deconvolve_spectrum(y, **KNOWN)
+    nearest = np.abs(fit.peak_mz - apexes[:, None]).argmin(axis=1)
+    assert np.std(fit.peak_area[nearest] / (heights * 1.1 * FWHM * 1.0645)) < 0.1
