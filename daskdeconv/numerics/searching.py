@@ -12,7 +12,8 @@ _AT_ONCE = 2**16  # values, which stay in the processor's cache
 class Edges:
     """Rising values, with a table from the leading bits of a float to its place among them.
 
-    It is several times as fast as a binary search. The bits of a positive float rise with its logarithm, so the slots are spaced about as an analyser's channels are.
+    It is several times as fast as a binary search. The bits of a positive float rise with its logarithm, so the slots
+    are spaced about as an analyser's channels are.
     """
 
     def __init__(self, edges: np.ndarray) -> None:

@@ -100,7 +100,8 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     level = BELOW_CUT_OFF * cut_off_level(y)
     ion = single_ions(y)[0] if among_zeros else 0.0
     found = joined([])
-    for box in 2 ** np.arange(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
+    for scale in range(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
+        box = 2**scale
         noise = np.full(len(y), level / np.sqrt(box)) if among_zeros else _spread_of_bends(y, 2 * box)
         if ion:
             noise = np.sqrt(noise**2 + ion / box * y / _WIDTHS[0] / 4)

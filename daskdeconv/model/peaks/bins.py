@@ -11,8 +11,9 @@ _BINS_PER_FWHM = 2.6  # at least. With fewer, close pairs are lost.
 _BOX = 5  # in channels,
 _BOX_LIMITS = (1 / 12, 1 / 6)  # but within these shares of a FWHM
 _FEWEST_BOXES = 500
-_BLOCK = 13  # in bins, at most. Three blocks span a row of isotopes.
-_STRETCH = 32.0  # in FWHM, or up to twice that
+_BLOCK = 11  # in bins, about. Three blocks span a row of isotopes.
+_LIKE_SIZE = 1.2  # the ratio of two bins' sizes
+_STRETCH = 64.0  # in FWHM, or up to twice that
 
 
 class Bins(NamedTuple):
@@ -38,7 +39,7 @@ def _stretches(mz: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
 
 def _divided(edges: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """With each part divided evenly into a number of runs."""
-    before = np.r_[0, np.ceil(counts).cumsum()]
+    before = np.r_[0, counts.cumsum()]
     return np.interp(np.arange(before[-1] + 1), before, edges).astype(np.int64)
 
 
@@ -60,11 +61,14 @@ def _even_edges(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> np.nda
     """The outer channels are bins of their own, so that the baseline can be pinned there."""
     stretches = _stretches(mz, fwhm)
     edges = _edges(mz, fwhm / _BINS_PER_FWHM - spacing, stretches)
-    counts = np.diff(np.searchsorted(edges, stretches))
-    # A stretch's last bin would be short. But where an axis leaves out channels, equal numbers are not equal widths.
-    is_regular = np.logical_and.reduceat(np.diff(mz, append=mz[-1]) < 2 * spacing, stretches[:-1])
-    edges[:-1] = np.where(is_regular.repeat(counts), _divided(stretches, counts)[:-1], edges[:-1])
-    return np.union1d(edges, [1, len(mz) - 1])
+    firsts = np.searchsorted(edges, stretches)
+    # The last bin of a stretch is short. If the others are of like size, all share the lack.
+    sizes = np.diff(edges)
+    sizes[firsts[1:] - 1] = sizes[firsts[:-1]]
+    are_alike = np.maximum.reduceat(sizes, firsts[:-1]) <= _LIKE_SIZE * np.minimum.reduceat(sizes, firsts[:-1])
+    counts = np.diff(firsts)
+    edges[:-1] = np.where(are_alike.repeat(counts), _divided(stretches, counts)[:-1], edges[:-1])
+    return np.r_[0, 1, edges[(edges > 1) & (edges < len(mz) - 1)], len(mz) - 1, len(mz)]
 
 
 def _means(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -94,7 +98,7 @@ def make_bins(mz: np.ndarray, fwhm: np.ndarray, spacing: np.ndarray) -> Bins:
         centre_tap=1 / np.sqrt(1 + 2 * (falloff**2 + falloff**8 + falloff**18)),
         box=np.ceil(np.minimum(box, len(mz) / _FEWEST_BOXES)).astype(np.int32),
         of_channel=np.arange(len(size), dtype=np.int32).repeat(size),
-        blocks=_divided(stretches, np.diff(stretches) / _BLOCK),
+        blocks=_divided(stretches, np.maximum(np.rint(np.diff(stretches) / _BLOCK), 1)),
     )
 
 

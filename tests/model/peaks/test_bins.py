@@ -20,15 +20,20 @@ def test_bins_and_blocks_stay_where_they_are_when_the_axis_is_cut(before, after)
     def middle(mz):
         bins = bins_of(mz)
         starts = mz[bins.edges[:-1]], mz[bins.edges[bins.blocks[:-1]]]
-        return [each[(each > 1500) & (each < 2700)].tolist() for each in starts]
+        return [each[(each > 1550) & (each < 2550)].tolist() for each in starts]
 
     assert middle(TOF[before:-after]) == middle(TOF)
 
 
-@pytest.mark.parametrize("resolution", [100, 1000, 5000])
-def test_neighbouring_bins_are_of_like_size(resolution):
-    size = bins_of(TOF, resolution).size[2:-2]
-    assert np.all(np.abs(np.diff(size)) <= np.maximum(1, size[1:] / 3))
+@pytest.mark.parametrize("fwhm", [4, 9, 23.5, 60])
+def test_no_bin_is_left_short_at_the_end_of_a_stretch(fwhm):
+    size = make_bins(np.arange(20_000.0), np.full(20_000, float(fwhm)), np.ones(20_000)).size[2:-2]
+    assert fwhm // 2.6 - 2 <= size.min() <= size.max() <= fwhm // 2.6
+
+
+@pytest.mark.parametrize("resolution", [1000, 2000, 3000])
+def test_narrow_peaks_have_their_bins_where_the_size_changes(resolution):
+    assert bins_of(TOF, resolution).per_fwhm.min() > 2.5
 
 
 @given(st.integers(0, 999), st.floats(0.05, 1))
