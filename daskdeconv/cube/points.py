@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from daskdeconv.numerics.point_lists import POINT_READER, PointLists, Rows
+from daskdeconv.numerics.point_lists import POINT_READER, Rows
 
 POINTS_PER_TASK = 2**20
 _FEWEST_TASKS = 4
@@ -40,9 +40,15 @@ class PointReader(Protocol):
     def places(self) -> np.ndarray:
         """The flat index of each spectrum, rising."""
 
+    @property
+    def expands(self) -> bool:
+        """Whether it gives dense rows, and no points."""
+
+    def expanding(self) -> Self: ...
+
     def has_axis(self, mz: np.ndarray) -> bool: ...
 
-    def part(self, pixels: np.ndarray) -> Callable[[Any], PointLists]:
+    def part(self, pixels: np.ndarray) -> Callable[[Any], Rows]:
         """What reads the pixels at some flat indices. It is small, and can be pickled."""
 
     def only(self, kept: np.ndarray, array_name: str) -> Self:
@@ -54,7 +60,19 @@ def is_centroided(cube: xr.DataArray | xr.Dataset) -> bool:
 
 
 def point_reader(cube: xr.DataArray) -> PointReader | None:
-    """The reader of a cube, unless the cube has been changed since it was opened."""
+    """The reader of a cube that can be read as points."""
+    reader = _reader(cube)
+    return None if reader is None or reader.expands else reader
+
+
+def pixel_reader(cube: xr.DataArray, *, as_points: bool) -> PointReader | None:
+    """What reads some pixels without the rest of their chunks: as points if those are wanted and to be had."""
+    reader = _reader(cube)
+    return reader if as_points or reader is None else reader.expanding()
+
+
+def _reader(cube: xr.DataArray) -> PointReader | None:
+    """None if the cube has been changed since it was opened."""
     reader = cube.encoding.get(POINT_READER)
     if reader is None or cube.chunks is None or cube.data.name != reader.array_name or cube.dims[-1] != "mz":
         return None
@@ -65,13 +83,13 @@ def point_reader(cube: xr.DataArray) -> PointReader | None:
 
 def with_reader_of(source: xr.DataArray, masked: xr.DataArray, kept: xr.Variable) -> xr.DataArray:
     """`masked`, which has just the `kept` pixels of `source`, as a cube that can still be read as points."""
-    if reader := point_reader(source):
+    if reader := _reader(source):
         flat = kept.set_dims(dict(zip(source.dims[:-1], source.shape, strict=False))).values.ravel()
         masked.encoding = masked.encoding | {POINT_READER: reader.only(flat, masked.data.name)}
     return masked
 
 
-def _call(function: Callable[[Rows], Any], read: Callable[[Any], PointLists], axis: Any) -> Any:
+def _call(function: Callable[[Rows], Any], read: Callable[[Any], Rows], axis: Any) -> Any:
     return function(read(axis))
 
 

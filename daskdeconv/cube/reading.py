@@ -25,7 +25,7 @@ from dask.typing import Key
 
 from daskdeconv.cube.mapping import SUMS, PixelMap
 from daskdeconv.cube.planning import plan_blocks, plan_for
-from daskdeconv.cube.points import PointReader, compute_parts, point_reader
+from daskdeconv.cube.points import PointReader, compute_parts, pixel_reader
 from daskdeconv.numerics.point_lists import Rows
 from daskdeconv.numerics.sums import Sums, add_sums
 from daskdeconv.numerics.tiling import BlockGrid, flat_indices
@@ -45,8 +45,8 @@ class Part(NamedTuple):
     own: Graph  # the tasks that it carries
 
 
-class PointParts:
-    """Of a cube that is read as lists of points."""
+class IndexParts:
+    """Of a cube that still has the index of its file."""
 
     def __init__(self, reader: PointReader, shape: tuple[int, ...]) -> None:
         self._reader = reader
@@ -174,7 +174,7 @@ def _read_chunks(
     return [region.reshape(math.prod(region.shape[:-1]), region.shape[-1]) for region in regions]
 
 
-Parts = PointParts | ChunkParts
+Parts = IndexParts | ChunkParts
 
 
 def chunked(cube: xr.DataArray) -> xr.DataArray:
@@ -185,8 +185,8 @@ def chunked(cube: xr.DataArray) -> xr.DataArray:
 
 
 def parts_of(cube: xr.DataArray, *, as_points: bool) -> Parts:
-    reader = point_reader(cube) if as_points else None
-    return PointParts(reader, cube.shape[:-1]) if reader else ChunkParts(chunked(cube).data)
+    reader = pixel_reader(cube, as_points=as_points)
+    return IndexParts(reader, cube.shape[:-1]) if reader else ChunkParts(chunked(cube).data)
 
 
 def needs_of(tasks: Graph, parts: Parts) -> Graph:

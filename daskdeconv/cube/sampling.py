@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskdeconv.cube.points import compute_parts, is_centroided, map_points, point_reader
+from daskdeconv.cube.points import compute_parts, is_centroided, map_points, pixel_reader, point_reader
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
 from daskdeconv.numerics.sampling import golden_steps
 
@@ -86,7 +86,7 @@ def _gathered(
 
 def _measured_pixels(cube: xr.DataArray) -> np.ndarray:
     """Their flat indices. Unless the cube has an index of them, it is read whole."""
-    if reader := point_reader(cube):
+    if reader := pixel_reader(cube, as_points=False):
         return np.unique(reader.places)
     return np.flatnonzero(cube.variable.notnull().any(cube.dims[-1]).values)
 
@@ -100,7 +100,7 @@ def sample_pixels(
     """
     dims = sorted(cube.dims[:-1], key=str, reverse=True)  # as (z, y, x), whatever the cube's order
     cube = cube.transpose(*dims, ...)
-    reader = point_reader(cube) if takes_points else None
+    reader = pixel_reader(cube, as_points=takes_points)
 
     def read(pixels: np.ndarray) -> Rows:
         return _stacked(compute_parts(map_points(reader, pixels, convert))) if reader else _read(cube, pixels, convert)
@@ -108,10 +108,9 @@ def sample_pixels(
     everywhere = cube.size // cube.shape[-1]
     indices, rows = _gathered(islice(_draws(everywhere, wanted, run), _MAX_TRIES), read, wanted, wanted / 2)
     if len(indices) < wanted / 2 and everywhere > wanted:  # small regions on a large slide, or a step that drops most
-        index = point_reader(cube)
-        if not index and not len(indices):
+        if not reader and not len(indices):
             indices, rows = _gathered(_draws(everywhere, wanted, run), read, wanted, 1)
-        if (index or not len(indices)) and len(measured := _measured_pixels(cube)):
+        if (reader or not len(indices)) and len(measured := _measured_pixels(cube)):
             draws = (measured[draw] for draw in _draws(len(measured), wanted, run))
             indices, rows = _gathered(draws, read, wanted, wanted / 2)
     places = np.unravel_index(indices, cube.shape[:-1]) if dims else ()

@@ -41,7 +41,7 @@ def lazy_array(source: IndexedSource, axis: CommonAxis, token: str) -> da.Array:
             places = np.zeros(len(rows), np.int64)
             for along, step, extent in zip(position, block, size, strict=False):
                 places = places * extent + along[rows] % step
-            read = partial(_read_block, source.spectra.take(rows), places, size, source.dtype, source.summed)
+            read = partial(read_block, source.spectra.take(rows), places, size, source.dtype, source.summed)
             task = (read, axis_key)
         graph[(name, *index, 0)] = task
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), source.dtype))
@@ -59,15 +59,22 @@ def _rows_by_block(
     return dict(zip(owners.tolist(), np.split(order, starts[1:]), strict=True))
 
 
-def _read_block(
-    spectra: SpectrumIndex, places: np.ndarray, shape: tuple[int, ...], dtype: np.dtype, summed: bool, axis: CommonAxis
+def read_block(
+    spectra: SpectrumIndex | None,
+    places: np.ndarray,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    summed: bool,
+    axis: CommonAxis,
 ) -> np.ndarray:
+    """With each of the `spectra` at its flat place."""
     block = np.empty((math.prod(shape[:-1]), shape[-1]), dtype)
     counts = np.bincount(places, minlength=len(block))
     block[counts == 0] = np.nan
     block[counts > 1] = 0
+    placed = () if spectra is None else axis.place(spectra)
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite are flagged by the fit
-        for place, count, intensity in zip(places.tolist(), counts[places].tolist(), axis.place(spectra), strict=True):
+        for place, count, intensity in zip(places.tolist(), counts[places].tolist(), placed, strict=True):
             if count == 1:
                 block[place] = intensity
             else:

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from daskdeconv.io.assembly import read_block
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.peak_lists import read_peak_lists
 from daskdeconv.io.spectra import IndexedSource, SpectrumIndex
-from daskdeconv.numerics.point_lists import PointList, PointLists, added, ranges
+from daskdeconv.numerics.point_lists import PointList, PointLists, Rows, added, ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,7 @@ class IndexedPoints:
     typical_points: int
     dtype: np.dtype
     summed: bool
+    expands: bool = False
 
     @classmethod
     def of(
@@ -54,7 +56,10 @@ class IndexedPoints:
 
     @property
     def axis(self) -> CommonAxis | None:
-        return None if self.is_centroided else self.common_axis
+        return None if self.is_centroided and not self.expands else self.common_axis
+
+    def expanding(self) -> Self:
+        return replace(self, expands=True)
 
     def has_axis(self, mz: np.ndarray) -> bool:
         return np.array_equal(mz, self.common_axis.mz)
@@ -71,13 +76,16 @@ class IndexedPoints:
         chosen = kept[self.places]
         return replace(self, array_name=array_name, order=self.order[chosen], places=self.places[chosen])
 
-    def part(self, pixels: np.ndarray) -> Callable[[CommonAxis | None], PointLists]:
+    def part(self, pixels: np.ndarray) -> Callable[[Any], Rows]:
         first = np.searchsorted(self.places, pixels, "left")
         stop = np.searchsorted(self.places, pixels, "right")
         rows = self.order[ranges(first, stop)]
         owners = np.repeat(np.arange(len(pixels)), stop - first)
         in_file = np.argsort(rows)
         spectra = self.spectra.take(rows[in_file]) if len(rows) else None
+        if self.expands:
+            shape = (len(pixels), len(self.common_axis.mz))
+            return partial(read_block, spectra, owners[in_file], shape, self.dtype, self.summed)
         return partial(_read, spectra, owners[in_file], len(pixels), self.dtype, self.summed)
 
 

@@ -174,8 +174,9 @@ def read_source(
         attrs["ion_mobility"] = "summed"
     cube = xr.DataArray(data, indexed.coords | {"mz": axis.mz}, (*indexed.coords, "mz"), "intensity", attrs)
     # Centroids are as given unless the user has them binned, and profiles on one axis have all their zeros.
-    if given is None if kind == "centroid" else axis.method != "shared":
-        cube.encoding[POINT_READER] = IndexedPoints.of(indexed, axis, data.name, points, centroided=kind == "centroid")
+    has_points = given is None if kind == "centroid" else axis.method != "shared"
+    reader = IndexedPoints.of(indexed, axis, data.name, points, centroided=kind == "centroid")
+    cube.encoding[POINT_READER] = reader if has_points else reader.expanding()
     return Opened(cube, indexed.format, len(np.unique(indexed.places)), axis.method, notes)
 
 
