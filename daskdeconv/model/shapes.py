@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csc_array
 
+from daskdeconv.numerics.point_lists import ranges
 from daskdeconv.settings import Settings, Shape
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
@@ -137,6 +139,26 @@ def peak_areas(settings: Settings, peak_mz: ArrayLike, heights: ArrayLike) -> np
     return unit_areas(_shape_of(settings))[0] * np.asarray(heights) * fwhm_at(settings, peak_mz)
 
 
+def peak_matrix(
+    settings: Settings, mz: ArrayLike, peak_mz: ArrayLike, fwhm: ArrayLike | None = None, tails: ArrayLike | None = None
+) -> csc_array:
+    """A column for each peak of height 1 on a rising axis, with its own width and tail or else the instrument's."""
+    shape = _shape_of(settings)
+    axis = np.asarray(mz, dtype=float)
+    apexes = np.asarray(peak_mz, dtype=float)
+    widths = fwhm_at(settings, apexes) if fwhm is None else np.asarray(fwhm, dtype=float)
+    left, right = reach(shape)
+    start = np.searchsorted(axis, apexes - left * widths)
+    stop = np.searchsorted(axis, apexes + right * widths)
+    peak = np.repeat(np.arange(len(apexes)), stop - start)
+    channel = ranges(start, stop)
+    offset = (axis[channel] - apexes[peak]) / widths[peak]
+    values = shape_values(shape, offset)
+    if tails is not None:
+        values += (np.asarray(tails)[peak] - 1) * tail_values(shape, offset)
+    return csc_array((values, channel, np.r_[0, np.cumsum(stop - start)]), (len(axis), len(apexes)))
+
+
 def render_peaks(
     settings: Settings,
     mz: ArrayLike,
@@ -145,18 +167,5 @@ def render_peaks(
     fwhm: ArrayLike | None = None,
     tails: ArrayLike | None = None,
 ) -> np.ndarray:
-    """The sum of the peaks on a rising axis, with their own widths and tails or else with the instrument's."""
-    shape = _shape_of(settings)
-    axis = np.asarray(mz, dtype=float)
-    apexes = np.asarray(peak_mz, dtype=float)
-    widths = fwhm_at(settings, apexes) if fwhm is None else np.asarray(fwhm, dtype=float)
-    left, right = reach(shape)
-    start = np.searchsorted(axis, apexes - left * widths)
-    lengths = np.searchsorted(axis, apexes + right * widths) - start
-    peak = np.repeat(np.arange(len(apexes)), lengths)
-    channel = np.arange(len(peak)) + (start - np.cumsum(lengths) + lengths)[peak]
-    offset = (axis[channel] - apexes[peak]) / widths[peak]
-    values = shape_values(shape, offset)
-    if tails is not None:
-        values += (np.asarray(tails)[peak] - 1) * tail_values(shape, offset)
-    return np.bincount(channel, np.asarray(heights)[peak] * values, len(axis)).astype(float)
+    """The sum of the peaks of `peak_matrix`."""
+    return peak_matrix(settings, mz, peak_mz, fwhm, tails) @ np.asarray(heights, dtype=float)

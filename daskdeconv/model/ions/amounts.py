@@ -1,27 +1,26 @@
 """The amounts of given ions in each pixel, fitted jointly with its baseline and with the noise's weights.
 
 The model is moved to the spectrum, which stays as it was measured. Under a baseline the channels are averaged into
-cells, narrow on the ions and wide between them. Without one, only the channels under ions that have a point count.
+cells, narrow on the ions and wide between them.
 """
 
 import numpy as np
 
+from daskdeconv.model.ions.among_zeros import fit_among_zeros
 from daskdeconv.model.ions.design import (
     Placed,
     cell_edges,
     cell_means,
-    channels_from,
+    channel_ranges,
     form_of,
     ion_columns,
     noise_weights,
-    normal_equations,
-    side_by_side,
 )
 from daskdeconv.model.ions.drift import Drift
 from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.ions.pixels import Pixels, Spectrum
 from daskdeconv.model.limits import channel_spacing
-from daskdeconv.model.operators.active_set import CONVERGED, stage_two, without_baseline
+from daskdeconv.model.operators.active_set import CONVERGED, stage_two
 from daskdeconv.model.operators.baseline import Walk, make_filter, smooth
 from daskdeconv.model.operators.columns import without_peaks
 from daskdeconv.model.operators.gram import make_gram
@@ -43,7 +42,7 @@ class AmountFit:
         settings = pixels.settings
         self.pixels = pixels
         self.drift = drift
-        self.ions = ions
+        self.ions = Ions(*(np.array(column, float) for column in ions))  # as the kernels are compiled
         self.form = form_of(settings.shape or Shape())
         self.shot = float(settings.shot_noise or 0)
         self.outer = np.searchsorted(mz, ions.mz + np.outer([-self.form.left, self.form.right], ions.fwhm))
@@ -73,33 +72,24 @@ class AmountFit:
         pixels = self.pixels
         apex = self.apexes(row)
         fwhm = self.ions.fwhm * self.drift.swell[row]
-        start, stop = self._ranges(apex - self.form.left * fwhm, apex + self.form.right * fwhm, self.outer)
-        floor = np.interp(self.ions.mz, pixels.noise_knots, pixels.noise[row])
-        placed = Placed(apex, fwhm, self.ions.tail, start, stop, floor)
+        here = self.ions._replace(mz=apex, fwhm=fwhm)
         solver = self._without_baseline if pixels.settings.zero_baseline else self._with_baseline
-        heights, residual = solver(pixels.spectra[row], placed, with_residual)
-        heights[(apex + fwhm / 2 < pixels.mz[0]) | (apex - fwhm / 2 > pixels.mz[-1])] = np.nan
+        heights, residual = solver(pixels.spectra[row], here, pixels.noise[row], with_residual)
+        if apex[0] < pixels.mz[0] or apex[-1] > pixels.mz[-1]:
+            heights[(apex + fwhm / 2 < pixels.mz[0]) | (apex - fwhm / 2 > pixels.mz[-1])] = np.nan
         return heights * self.drift.swell[row], residual
 
-    def _ranges(self, low: np.ndarray, high: np.ndarray, guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mz = self.pixels.mz
-        start = np.minimum(channels_from(mz, low, guesses[0]), len(mz) - 1)
-        stop = np.maximum(channels_from(mz, high, guesses[1]), start + 1)
-        return np.minimum.accumulate(start[::-1])[::-1].copy(), np.maximum.accumulate(stop)
-
     def _without_baseline(
-        self, spectrum: Spectrum, placed: Placed, with_residual: bool
+        self, spectrum: Spectrum, ions: Ions, noise: np.ndarray, with_residual: bool
     ) -> tuple[np.ndarray, Spectrum | None]:
-        present, packed, y = side_by_side(placed.start, placed.stop, spectrum.channels, spectrum.values)
-        some = Placed(*(column[present] for column in placed))
-        columns = ion_columns(self.form, self.pixels.mz, _ON_CHANNELS, some)._replace(start=packed)
-        weights = noise_weights(columns, y, some.floor, self.error[present], self.shot, False)
-        heights = np.zeros(len(placed.apex))
-        heights[present] = without_baseline(*normal_equations(columns, y, weights))
+        mz = self.pixels.mz
+        heights, ranges, residual = fit_among_zeros(
+            self.form, mz, spectrum.channels, spectrum.values, ions, self.outer, self.error, noise[0], self.shot
+        )
         if not with_residual:
             return heights, None
-        channels = union_of_ranges(some.start, some.stop, len(self.pixels.mz)).astype(np.int32)
-        return heights, Spectrum(channels, without_peaks(y, columns, heights[present]).astype(np.float32))
+        channels = union_of_ranges(ranges[0], ranges[1], len(mz)).astype(np.int32)
+        return heights, Spectrum(channels, residual.astype(np.float32))
 
     def _ends(self, values: np.ndarray) -> np.ndarray:
         """Where a pinned baseline is held. A free one starts from there, which costs it no precision."""
@@ -121,14 +111,18 @@ class AmountFit:
         return Walk(steps, spans * self.wander[first], settings.order, settings.boundary != "free")
 
     def _with_baseline(
-        self, spectrum: Spectrum, placed: Placed, with_residual: bool
+        self, spectrum: Spectrum, ions: Ions, noise: np.ndarray, with_residual: bool
     ) -> tuple[np.ndarray, Spectrum | None]:
         channels, values, measured = spectrum
-        core = self._ranges(placed.apex - _CORE * placed.fwhm, placed.apex + _CORE * placed.fwhm, self.core)
-        edges = self.edges[: cell_edges(self.widths, *core, self.edges) + 1]
+        mz = self.pixels.mz
+        apex, fwhm, tail, _ = ions
+        start, stop = channel_ranges(mz, apex - self.form.left * fwhm, apex + self.form.right * fwhm, self.outer)
+        placed = Placed(apex, fwhm, tail, start, stop, np.interp(apex, self.pixels.noise_knots, noise))
+        core = channel_ranges(mz, apex - _CORE * fwhm, apex + _CORE * fwhm, self.core)
+        edges = self.edges[: cell_edges(self.widths, core[0], core[1], self.edges) + 1]
         if measured is not None:  # so that a cell is either all measured or all gap
             edges = np.union1d(edges, np.flatnonzero(np.diff(measured)) + 1)
-        cells = cell_means(self.pixels.mz, values, edges)
+        cells = cell_means(mz, values, edges)
         on_cells = placed._replace(
             start=edges.searchsorted(placed.start, "right") - 1, stop=edges.searchsorted(placed.stop)
         )
@@ -149,7 +143,7 @@ class AmountFit:
         if not with_residual:
             return scale * heights, None
         baseline = line + scale * smooth(walk, weights, without_peaks(y, columns, heights))
-        on_channels = ion_columns(self.form, self.pixels.mz, _ON_CHANNELS, placed)
+        on_channels = ion_columns(self.form, mz, _ON_CHANNELS, placed)
         residual = without_peaks(values - np.interp(channels, cells.place, baseline), on_channels, scale * heights)
         if measured is not None:
             residual *= measured

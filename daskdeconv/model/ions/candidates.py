@@ -17,7 +17,7 @@ from daskdeconv.model.ions.ion_list import Ions, joined
 from daskdeconv.model.ions.survey import BROAD, CLEAR, Survey, for_search
 from daskdeconv.model.preprocessing.filters import peak_filter
 from daskdeconv.model.result import PeakList
-from daskdeconv.model.shapes import FWHM_PER_SIGMA, fwhm_at, render_peaks, shape_values
+from daskdeconv.model.shapes import FWHM_PER_SIGMA, fwhm_at, peak_matrix, shape_values
 from daskdeconv.settings import Settings, Shape, with_changes
 
 _NOISE_ERROR = 1.2  # by which a pixel's noise may be underestimated
@@ -55,15 +55,15 @@ def _stand_out(peaks: PeakList, mean: np.ndarray, mz: np.ndarray, settings: Sett
     ratio = peaks.fwhm / fwhm_at(settings, peaks.mz)
     sharpness = _height_filter(peaks, peaks.fwhm * np.minimum(BROAD / 2 / ratio, 1), mz, settings)
     needed = peaks.height * (_OWN_SHARE + 1 / peaks.snr)
+    shapes = peak_matrix(settings, mz, peaks.mz, peaks.fwhm, peaks.tail)
     among_neighbours = sharpness @ mean
     taken = np.zeros(len(ratio))
     # The tallest go first. A peak that is still there would lend sharpness to a row on the hump beside it.
     for least in [*np.geomspace(peaks.height.max(), peaks.height.min(), _TURNS), 0, 0]:
-        rest = mean - render_peaks(settings, mz, peaks.mz, taken, peaks.fwhm, peaks.tail)
-        apparent = taken + sharpness @ rest
+        apparent = taken + among_neighbours - sharpness @ (shapes @ taken)
         doubt = _REMOVAL_ERROR * np.abs(apparent - among_neighbours)
         taken = np.where((apparent >= needed + doubt) & (peaks.height >= least), np.minimum(apparent, peaks.height), 0)
-    rest = mean - render_peaks(settings, mz, peaks.mz, peaks.height, peaks.fwhm, peaks.tail)
+    rest = mean - shapes @ peaks.height
     tops_a_hump = (ratio > BROAD / 2) & (_height_filter(peaks, 2 * peaks.fwhm, mz, settings) @ rest > peaks.height)
     return (taken > 0) & (ratio < BROAD) & ~tops_a_hump
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
 from daskdeconv.model.operators.columns import Columns
-from daskdeconv.model.operators.gram import Gram
 from daskdeconv.model.shapes import NODES_PER_FWHM, reach, shape_values, tail_values
 from daskdeconv.settings import Shape
 
 _NARROW_CELL = 1 / 2.6  # in widths, at most
 _WIDE_CELL = 2.0
+_NEGLIGIBLE = 1e-4  # of the height: where an ion is cut off. No instrument's shape is known so well.
 _WING_ERROR = 0.02  # the variance of the shape's error in its wings, over that at its apex
 
 
@@ -49,20 +49,30 @@ def form_of(shape: Shape) -> Form:
     left, right = reach(shape)
     offsets = np.arange(-int(left * NODES_PER_FWHM) - 2, int(right * NODES_PER_FWHM) + 4) / NODES_PER_FWHM
     table = np.column_stack([shape_values(shape, offsets), tail_values(shape, offsets)])
-    return Form(table, -offsets[0] * NODES_PER_FWHM, float(left), float(right))
+    notable = offsets[np.abs(table).max(axis=1) > _NEGLIGIBLE]
+    return Form(table, -offsets[0] * NODES_PER_FWHM, float(-notable[0]), float(notable[-1]))
+
+
+@inlined
+def _channel_from(mz: np.ndarray, place: float, guess: int) -> int:
+    """As `np.searchsorted(mz, place)`, but quick if the `guess` is close."""
+    while guess < len(mz) and mz[np.uint64(guess)] < place:
+        guess += 1
+    while guess > 0 and mz[np.uint64(guess - 1)] >= place:
+        guess -= 1
+    return guess
 
 
 @kernel
-def channels_from(mz: np.ndarray, places: np.ndarray, guesses: np.ndarray) -> np.ndarray:
-    """As `np.searchsorted(mz, places)`, but quick if the `guesses` are close."""
-    found = np.empty(len(places), np.int64)
-    for j in range(len(places)):
-        channel = guesses[j]
-        while channel < len(mz) and mz[channel] < places[j]:
-            channel += 1
-        while channel > 0 and mz[channel - 1] >= places[j]:
-            channel -= 1
-        found[j] = channel
+def channel_ranges(mz: np.ndarray, low: np.ndarray, high: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    """The start and the stop of the channels between each `low` and `high`, widened so that they never fall."""
+    found = np.empty((2, len(low)), np.int64)
+    start = len(mz) - 1
+    for j in range(len(low) - 1, -1, -1):
+        found[0, j] = start = min(start, _channel_from(mz, low[j], guesses[0, j]))
+    stop = 0
+    for j in range(len(low)):
+        found[1, j] = stop = max(stop, _channel_from(mz, high[j], guesses[1, j]), found[0, j] + 1)
     return found
 
 
@@ -166,63 +176,3 @@ def noise_weights(
     for t in range(len(y)):
         variance[t] = 1 / variance[t]
     return variance
-
-
-@kernel
-def side_by_side(
-    start: np.ndarray, stop: np.ndarray, channels: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ions that have a point, and where each starts in a spectrum of their channels alone, and that spectrum."""
-    present = np.empty(len(start), np.int64)
-    packed = np.empty(len(start), np.int64)
-    points = np.empty(len(start), np.int64)
-    count = point = length = reached = 0
-    for j in range(len(start)):
-        while point < len(channels) and channels[point] < start[j]:
-            point += 1
-        if point < len(channels) and channels[point] < stop[j]:
-            present[count] = j
-            points[count] = point
-            packed[count] = length - max(reached - start[j], 0)
-            length = packed[count] + stop[j] - start[j]
-            reached = stop[j]
-            count += 1
-    y = np.zeros(length)
-    for i in range(count):
-        point = points[i]
-        while point < len(channels) and channels[point] < stop[present[i]]:
-            y[packed[i] + channels[point] - start[present[i]]] = values[point]
-            point += 1
-    return present[:count], packed[:count], y
-
-
-@kernel
-def normal_equations(columns: Columns, y: np.ndarray, weights: np.ndarray) -> tuple[Gram, np.ndarray]:
-    """Where there is no baseline, so that columns meet only where they overlap."""
-    start, offset, values = columns
-    k = len(start)
-    first = np.empty(k, np.int64)
-    diagonal = np.empty(k, np.int64)
-    i = size = 0
-    for j in range(k):
-        while start[i] + offset[i + 1] - offset[i] <= start[j]:
-            i += 1
-        size += j - i + 1
-        first[j] = i
-        diagonal[j] = size - 1
-    near = np.empty(size)
-    products = np.zeros(k)
-    for j in range(k):
-        own = np.uint64(offset[j])
-        begin = np.uint64(start[j])
-        for t in range(np.uint64(offset[j + 1]) - own):
-            products[j] += values[own + t] * weights[begin + t] * y[begin + t]
-        for i in range(first[j], j + 1):
-            other = np.uint64(offset[i] + start[j] - start[i])
-            total = 0.0
-            for t in range(np.uint64(offset[i + 1]) - other):
-                total += values[own + t] * weights[begin + t] * values[other + t]
-            near[diagonal[j] - j + i] = total
-    no_state = np.zeros((k, 2))
-    one_epoch = np.zeros(k, np.int64)
-    return Gram(first, diagonal, near, no_state, no_state, one_epoch, one_epoch, np.empty((0, 4))), products

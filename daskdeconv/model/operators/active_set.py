@@ -282,10 +282,18 @@ def without_baseline(gram: Gram, c: np.ndarray) -> np.ndarray:
     x = np.zeros(len(c))
     gradient = c.copy()
     least = TOLERANCE * largest(c, True)
+    coupled = np.empty(len(c), np.int64)
+    overlapping = 0
+    for j in range(len(c)):
+        if gram.first[j] < j or (j + 1 < len(c) and gram.first[j + 1] <= j):
+            coupled[overlapping] = j
+            overlapping += 1
+        elif c[j] > least:
+            x[j] = c[j] / gram.near[gram.diagonal[j]]
     for attempt in range(_MAX_ROUNDS):
-        rows = np.empty(len(c), np.int64)
+        rows = np.empty(overlapping, np.int64)
         count = entering = 0
-        for j in range(len(c)):
+        for j in coupled[:overlapping]:
             rows[count] = j
             count += x[j] > 0 or gradient[j] > least
             entering += x[j] == 0 and gradient[j] > least
@@ -293,7 +301,7 @@ def without_baseline(gram: Gram, c: np.ndarray) -> np.ndarray:
             break
         _descend(gram, rows[:count], 0.0, c, x, attempt > 2 * _MAX_SETBACKS)
         gradient = c.copy()
-        for j in range(len(c)):
+        for j in coupled[:overlapping]:
             for i in range(gram.first[j], j):
                 gradient[j] -= entry(gram, j, i) * x[i]
                 gradient[i] -= entry(gram, j, i) * x[j]
