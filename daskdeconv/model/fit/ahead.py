@@ -64,10 +64,10 @@ def search_is_cached() -> bool:
 
 
 @contextmanager
-def compiling_on_two_cores() -> Iterator[None]:
-    """For a call of the search. If the second process fails, the first does all the work."""
+def compiling_on_two_cores(caller: Any) -> Iterator[None]:
+    """For a kernel that calls the search. If the second process fails, the first does all the work."""
     with ExitStack() as stack:
-        if not search_is_cached() and cache_folder() and (os.cpu_count() or 1) > 1:
+        if not caller.signatures and not search_is_cached() and cache_folder() and (os.cpu_count() or 1) > 1:
             command = [sys.executable, "-c", f"import {__name__} as ahead; ahead.compile_late_kernels()"]
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
             streams: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)

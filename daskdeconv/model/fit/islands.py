@@ -1,15 +1,18 @@
 """The fit of spectra that are mostly zeros, at a cost that follows their other points.
 
-The instrument has cut away the baseline and the noise, and left islands. Those that could hold a peak are put side by
-side, with some zeros around each, and that short spectrum is fitted like any other.
+The instrument has cut away the baseline and the noise, and left islands. Those that are one clean peak are fitted at
+once. The others that could hold a peak are put side by side, with some zeros around each, and that short spectrum is
+fitted like any other.
 """
 
 import numpy as np
 
 from daskdeconv.model.compiled import kernel
 from daskdeconv.model.fit.binned import BinnedAxis
+from daskdeconv.model.fit.lone_peaks import Lone, fit_lone_peaks
 from daskdeconv.model.fit.solver import ROUNDING, Solution, as_solution, on_bins, status_of, unsolved
 from daskdeconv.model.peaks.bins import Bins
+from daskdeconv.model.peaks.candidates import in_order
 from daskdeconv.model.peaks.noise import effective_variance
 from daskdeconv.model.peaks.rules import Rules, rescaled
 from daskdeconv.model.peaks.search import find_peaks
@@ -146,13 +149,23 @@ def _values_in(kept: np.ndarray, channels: np.ndarray, values: np.ndarray) -> tu
 
 @kernel
 def _on_whole_axis(
-    fit: Solution, kept: np.ndarray, length: int, squares: float, level: float, rules: Rules
+    fit: Solution, kept: np.ndarray, lone: Lone, length: int, squares: float, level: float, rules: Rules
 ) -> Solution:
+    """From the fit of the `kept` channels, the `lone` peaks, and the sum of `squares` of all other points."""
     for j in range(len(fit.peaks)):
         fit.peaks[j]["bin"] = kept[fit.peaks[j]["bin"]]
-    rms = np.sqrt((squares + fit.residual_rms**2 * len(kept)) / length)
-    noise = level * rules.noise_colour
-    return Solution(fit.status, fit.peaks, np.empty(0), level, noise, rms, fit.kkt_residual, fit.misfit, fit.is_clipped)
+    return Solution(
+        status=fit.status,
+        peaks=in_order(fit.peaks, lone.peaks),
+        floor=np.empty(0),
+        level=level,
+        noise=level * rules.noise_colour,
+        residual_rms=np.sqrt((squares + lone.squares + fit.residual_rms**2 * len(kept)) / length),
+        kkt_residual=fit.kkt_residual,
+        unexplained=fit.unexplained + lone.unexplained,
+        strong=fit.strong + lone.strong,
+        is_clipped=fit.is_clipped,
+    )
 
 
 @kernel
@@ -168,13 +181,14 @@ def solve_islands(
             solutions.append(unsolved(status))
             continue
         level = cut_off_level(values[points])
-        few, kept = _side_by_side(axis, _bins_worth_fitting(axis.bins, rules, level, channels[points], values[points]))
-        spectrum, squares = _values_in(kept, channels[points], values[points])
+        lone = fit_lone_peaks(axis, rules, level, channels[points], values[points])
+        few, kept = _side_by_side(axis, _bins_worth_fitting(axis.bins, rules, level, lone.channels, lone.values))
+        spectrum, squares = _values_in(kept, lone.channels, lone.values)
         if len(kept):
             scaled, scale = on_bins(few, spectrum, np.zeros(2), level)
             outcome = find_peaks(few.templates, few.bins, few.smoothness, rescaled(rules, 1.0, scale), scaled)
             fit = as_solution(few, outcome, scaled, scale, spectrum, np.zeros(len(kept)))
         else:
-            fit = Solution(status, np.zeros(0, PEAK), np.empty(0), level, level, 0.0, ROUNDING, np.nan, False)
-        solutions.append(_on_whole_axis(fit, kept, len(axis.mz), squares, level, rules))
+            fit = Solution(status, np.zeros(0, PEAK), np.empty(0), level, level, 0.0, ROUNDING, 0.0, 0.0, False)
+        solutions.append(_on_whole_axis(fit, kept, lone, len(axis.mz), squares, level, rules))
     return solutions

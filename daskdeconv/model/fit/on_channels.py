@@ -104,4 +104,4 @@ def solve_as_published(
     violation = max(first_violation, second_violation, ROUNDING)
     status = Status.SOLVED if violation <= CONVERGED else Status.NOT_CONVERGED
     rms = scale * np.sqrt(residual @ residual / weights.sum())
-    return Solution(status.value, peaks, np.empty(0), np.nan, noise.mean(), rms, violation, np.nan, False)
+    return Solution(status.value, peaks, np.empty(0), np.nan, noise.mean(), rms, violation, 0.0, 0.0, False)

@@ -24,7 +24,7 @@ from daskdeconv.model.result import Status
 
 # A smaller KKT residual is all rounding, which differs between processors and would make equal results unequal.
 ROUNDING = 1e-13
-_STRONG = 20.0  # times the floor of the noise
+STRONG = 20.0  # times the floor of the noise
 _CLIPPED = 0.05  # of the highest value
 
 
@@ -38,13 +38,18 @@ class Solution(NamedTuple):
     noise: float
     residual_rms: float
     kkt_residual: float
-    misfit: float
+    unexplained: float  # the sum of squares that the strong peaks leave beyond their noise
+    strong: float  # and their own
     is_clipped: bool
+
+    @property
+    def misfit(self) -> float:
+        return np.sqrt(max(self.unexplained, 0.0) / self.strong) if self.strong else np.nan
 
 
 @kernel
 def unsolved(status: int) -> Solution:
-    return Solution(status, np.zeros(0, PEAK), np.empty(0), np.nan, np.nan, np.nan, np.nan, np.nan, False)
+    return Solution(status, np.zeros(0, PEAK), np.empty(0), np.nan, np.nan, np.nan, np.nan, 0.0, 0.0, False)
 
 
 @kernel
@@ -107,19 +112,18 @@ def on_bins(axis: BinnedAxis, spectrum: np.ndarray, pins: np.ndarray, level: flo
 
 
 @kernel
-def _misfit(bins: Bins, outcome: Outcome, residual: np.ndarray, scale: float) -> float:
-    """The root mean square of what the strong peaks leave beyond their noise, over their own."""
+def _misfit(bins: Bins, outcome: Outcome, residual: np.ndarray, scale: float) -> tuple[float, float]:
     floor, _, signal, shot, _ = outcome.noise
     unexplained = total = 0.0
     for t in range(len(signal)):
-        if signal[t] > _STRONG * floor[t]:
+        if signal[t] > STRONG * floor[t]:
             mean = 0.0
             for channel in range(bins.edges[t], bins.edges[t + 1]):
                 mean += residual[channel] / (bins.size[t] * scale)
             if not np.isnan(mean):
                 unexplained += mean**2 - floor[t] ** 2 - shot * signal[t] / bins.size[t]
                 total += signal[t] ** 2
-    return np.sqrt(max(unexplained, 0.0) / total) if total else np.nan
+    return unexplained * scale**2, total * scale**2
 
 
 @kernel
@@ -153,9 +157,11 @@ def as_solution(
 
     start, offset, values = peak_columns(axis.templates, axis.mz, axis.sharp, peaks)
     for j in range(len(peaks)):
-        under = spectrum[start[j] :]
-        for t, value in enumerate(values[offset[j] : offset[j + 1]]):
-            under[t] -= peaks[j]["height"] * value
+        height = peaks[j]["height"]
+        first = np.uint64(start[j])
+        own = np.uint64(offset[j])
+        for t in range(np.uint64(offset[j + 1]) - own):
+            spectrum[first + t] -= height * values[own + t]
     for t in range(len(spectrum)):
         spectrum[t] -= baseline[t]
     is_clipped = _drop_clipped(bins, scaled, outcome.noise, spectrum, scale)
@@ -171,7 +177,7 @@ def as_solution(
     violation = max(outcome.kkt_residual, ROUNDING)
     status = Status.SOLVED.value if violation <= CONVERGED else Status.NOT_CONVERGED.value
     rms = np.sqrt(dot(spectrum, spectrum) / measured) * scale
-    return Solution(status, peaks, floor, scaled.mean_level * scale, noise, rms, violation, misfit, is_clipped)
+    return Solution(status, peaks, floor, scaled.mean_level * scale, noise, rms, violation, *misfit, is_clipped)
 
 
 @kernel

@@ -1,0 +1,213 @@
+"""Islands that are one clean peak, as most are on an Orbitrap. They need no search.
+
+If one peak leaves less than the price of a peak, no second one could gain that price. And if it gains the price
+itself, it exists. Whatever this does not settle is left to the search.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from daskdeconv.model.compiled import inlined, inner, kernel
+from daskdeconv.model.fit.binned import BinnedAxis
+from daskdeconv.model.fit.solver import STRONG
+from daskdeconv.model.lanes import LANES, prefetch
+from daskdeconv.model.operators.reductions import largest
+from daskdeconv.model.peaks.group import fit_group, record_errors
+from daskdeconv.model.peaks.noise import error_of_shape
+from daskdeconv.model.peaks.normal_equations import Workspace, make_workspace
+from daskdeconv.model.peaks.rules import Rules, rescaled
+from daskdeconv.model.peaks.spread import PRECISION
+from daskdeconv.model.peaks.templates import PEAK, Templates, nearest_bin
+from daskdeconv.model.peaks.window import MAX_BINS, MZ, ROOT_WEIGHT, TARGET, Window, add_to_target
+
+_MOST_CHANNELS = 64  # of a window. A wider peak is quicker on bins.
+_MARGIN = 0.8  # in FWHM: the zeros that are fitted beside an island
+_APART = 2.5  # in FWHM: the least distance from a lone apex to another island, as in the groups of the search
+_TALLEST = 0.99  # of the highest value. The search takes such islands, since they may be clipped.
+
+_ISLAND = np.dtype(
+    [("first", np.int64), ("stop", np.int64), ("top", np.int64), ("fwhm", float), ("is_lone", np.bool_)], align=True
+)
+
+
+class Lone(NamedTuple):
+    peaks: np.ndarray  # whose `bin` is the nearest channel
+    squares: float  # of what they leave
+    unexplained: float  # these two are as in `Solution`
+    strong: float
+    channels: np.ndarray  # of the other points
+    values: np.ndarray
+
+
+@kernel
+def _islands(channels: np.ndarray, values: np.ndarray, least: float) -> np.ndarray:
+    """The runs of points in neighbouring channels that reach a `least` value."""
+    islands = np.empty(len(values), _ISLAND)
+    count = first = top = 0
+    for point in range(len(values)):
+        top = point if values[point] > values[top] else top
+        if point + 1 == len(values) or channels[point + 1] > channels[point] + 1:
+            islands[count]["first"] = first
+            islands[count]["stop"] = point + 1
+            islands[count]["top"] = top
+            count += values[top] >= least
+            first = top = point + 1
+    return islands[:count]
+
+
+@inlined
+def _reach(templates: Templates, rules: Rules, height: float, floor: float) -> float:
+    """In FWHM: how far a peak, or the error of its shape, matters beside the noise."""
+    halvings = min(int(np.log2(max(4 * height / floor, 1.0))), len(templates.extents) - 1)
+    of_error = np.sqrt(8 * error_of_shape(rules.shape_error, height) * height / floor)
+    return max(templates.extents[halvings, 0], templates.extents[halvings, 1], of_error, _APART)
+
+
+@inner
+def _mark_lone(
+    axis: BinnedAxis,
+    rules: Rules,
+    floor: float,
+    scale: float,
+    channels: np.ndarray,
+    values: np.ndarray,
+    islands: np.ndarray,
+) -> None:
+    """Those that reach no other point, and that no other island reaches."""
+    mz = axis.mz
+    for island in islands:  # in a loop of their own, the reads from all over the axis overlap
+        prefetch(mz, channels[island["top"]])
+        island["fwhm"] = axis.bins.fwhm[axis.bins.of_channel[channels[island["top"]]]]
+    reached = -np.inf
+    for j, island in enumerate(islands):
+        apex = mz[channels[island["top"]]]
+        height = values[island["top"]] / scale
+        reach = island["fwhm"] * _reach(axis.templates, rules, height, floor)
+        before = mz[channels[island["first"] - 1]] if island["first"] else -np.inf
+        after = mz[channels[island["stop"]]] if island["stop"] < len(channels) else np.inf
+        is_clear = before < apex - reach and apex + reach < after and reached < mz[channels[island["first"]]]
+        island["is_lone"] = is_clear and height < _TALLEST
+        reached = max(reached, apex + reach)
+        for earlier in range(j - 1, -1, -1):
+            if mz[channels[islands[earlier]["stop"] - 1]] < apex - reach:
+                break
+            islands[earlier]["is_lone"] = False
+
+
+@inlined
+def _start(mz: np.ndarray, y: np.ndarray, top: int, fwhm: float, peak: np.void) -> None:
+    """A Gaussian of the instrument's width, through the top of `y` and between its neighbours."""
+    step = (mz[top + 1] - mz[top - 1]) / 2
+    lean = np.log(max(y[top + 1], y[top] / 20) / max(y[top - 1], y[top] / 20))
+    shift = min(max(lean * fwhm**2 / (16 * np.log(2) * step), -step), step)
+    peak["mz"] = mz[top] + shift
+    peak["height"] = y[top] * (1 + 4 * np.log(2) * min(shift / fwhm, 0.5) ** 2)
+    peak["fwhm"] = fwhm
+    peak["stretch"] = peak["extra_tail"] = 0.0
+
+
+@inner
+def _fit(
+    templates: Templates,
+    rules: Rules,
+    floor: float,
+    shot: float,
+    window: Window,
+    y: np.ndarray,
+    peak: np.ndarray,
+    work: Workspace,
+) -> bool:
+    """Fit one `peak` from its start, and say whether that settles it. The target is left as minus the peak."""
+    room = window.bins
+    first = peak[0]
+    per_fwhm = first["fwhm"] / (window.mz[1] - window.mz[0])
+    error = (error_of_shape(rules.shape_error, first["height"]) * first["height"]) ** 2 * per_fwhm
+    add_to_target(templates, window, peak, 1.0)
+    without = 0.0
+    for t in range(len(y)):
+        falloff = 1 / (1 + ((window.mz[t] - first["mz"]) / first["fwhm"]) ** 2)
+        weight = 1 / (floor**2 + shot * abs(room[TARGET, t]) + error * falloff**2)
+        room[ROOT_WEIGHT, t] = np.sqrt(weight)
+        room[TARGET, t] = y[t]
+        without += weight * y[t] ** 2
+    price = rules.snr**2
+    cost = fit_group(templates, window, peak, rules, work, price)
+    if not (cost < price < without - cost and first["height"] >= rules.min_height):
+        return False
+    record_errors(templates, peak, work)
+    for t in range(len(y)):
+        room[TARGET, t] = 0.0
+    add_to_target(templates, window, peak, -1.0)
+    return True
+
+
+@kernel
+def fit_lone_peaks(axis: BinnedAxis, rules: Rules, level: float, channels: np.ndarray, values: np.ndarray) -> Lone:
+    """Of the points of one spectrum, whose noise has the `level`."""
+    mz = axis.mz
+    scale = largest(values, True)  # NaN if a point is missing, and then no island is lone
+    floor = rules.noise_colour * max(level / scale, PRECISION)
+    shot = rules.shot_noise * level / scale
+    least = rules.snr / 2 * (floor + rules.snr / 2 * shot)  # half the threshold, in either kind of noise
+    scaled_rules = rescaled(rules, 1.0, scale)
+    islands = _islands(channels, values, least * scale if rules.lambda1 < 0 else np.inf)
+    _mark_lone(axis, rules, floor, scale, channels, values, islands)
+
+    peaks = np.zeros(len(islands), PEAK)
+    room = np.zeros((4, MAX_BINS))
+    y = np.empty(_MOST_CHANNELS)
+    work = make_workspace()
+    is_left = np.ones(len(values), np.bool_)
+    count = 0
+    squares = unexplained = strong = 0.0
+    for island in islands:
+        top = channels[island["top"]]
+        if not island["is_lone"] or not 0 < top < len(mz) - 1:
+            continue
+        margin = int(_MARGIN * island["fwhm"] / (mz[top + 1] - mz[top])) + 1
+        start = max(channels[island["first"]] - margin, 0)
+        size = min(channels[island["stop"] - 1] + margin + 1, len(mz)) - start
+        if size > _MOST_CHANNELS:
+            continue
+        for t in range(size + LANES):
+            room[MZ, t] = mz[start + min(t, size - 1)]
+            room[TARGET, t] = room[ROOT_WEIGHT, t] = 0.0
+        y[:] = 0.0
+        for point in range(island["first"], island["stop"]):
+            y[channels[point] - start] = values[point] / scale
+        window = Window(mz[start : start + size], room, np.inf, False)
+        peak = peaks[count]
+        _start(window.mz, y, top - start, island["fwhm"], peak)
+        if not _fit(axis.templates, scaled_rules, floor, shot, window, y[:size], peaks[count : count + 1], work):
+            continue
+
+        per_bin = 1 / axis.bins.size[axis.bins.of_channel[top]]
+        information = 0.0
+        for t in range(size):
+            signal = -room[TARGET, t]
+            variance = floor**2 + shot * abs(signal)
+            is_strong = per_bin * (signal**2 > per_bin * (STRONG * floor) ** 2)
+            information += signal**2 / variance
+            squares += (y[t] - signal) ** 2
+            unexplained += is_strong * ((y[t] - signal) ** 2 - variance)
+            strong += is_strong * signal**2
+        peak["bin"] = nearest_bin(mz, top, peak["mz"])
+        peak["snr"] = np.sqrt(information)
+        peak["height"] *= scale
+        peak["height_variance"] *= scale**2
+        for point in range(island["first"], island["stop"]):
+            is_left[point] = False
+        count += 1
+
+    other_channels = np.empty(len(values), np.int64)
+    other_values = np.empty(len(values))
+    others = 0
+    for point in range(len(values)):
+        other_channels[others] = channels[point]
+        other_values[others] = values[point]
+        others += is_left[point]
+    unit = scale**2 if count else 0.0
+    return Lone(
+        peaks[:count], squares * unit, unexplained * unit, strong * unit, other_channels[:others], other_values[:others]
+    )
