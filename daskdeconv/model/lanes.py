@@ -123,6 +123,18 @@ def clipped(_: Any, values: Any, low: Any, high: Any) -> Any:
 
 
 @_compiled_in
+def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c`, in one instruction where the processor has one. Any of them may be a float."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
+        return builder.call(function, [_as_lanes(builder, argument) for argument in arguments])
+
+    return _LANES(a, b, c), lower
+
+
+@_compiled_in
 def truncated(_: Any, values: Any) -> Any:
     """Without their fractions. They must fit 32 bits."""
 

@@ -20,5 +20,5 @@ def add_sums(*terms: Sums) -> Sums:
 
 def sparse_row(values: np.ndarray) -> csr_array:
     """A term that is as long as an axis, at the cost of its values that are not zero."""
-    used = np.flatnonzero(values).astype(np.int32)
+    used = np.flatnonzero(values != 0).astype(np.int32)
     return csr_array((values[used], used, np.array([0, len(used)], np.int32)), (1, len(values)), np.float64)

@@ -123,9 +123,17 @@ class StoredArray:
         background[rows] = entries.background
 
         chunks = -(-entries.length // width)
+        if self.compression == "padded":  # whose few chunks with entries are nearly full
+            used = int(entries.column.max(initial=-1)) // width + 1 if is_fill else chunks
+            buffer = np.repeat(background, used * width)
+            buffer[(rows * used * width).take(entries.row) + entries.column] = entries.values
+            yield from map(self._compress, buffer.reshape(len(background), used, width).swapaxes(0, 1))
+            yield from [None] * (chunks - used)
+            return
+
         chunk_numbers = entries.column // width
         places = (rows * width).take(entries.row) + (entries.column - chunk_numbers * width)
-        values = entries.values.astype(self._stored_dtype)
+        values = entries.values.astype(self._stored_dtype, copy=False)
         counts = np.bincount(chunk_numbers, minlength=chunks)
         is_written = (counts > 0) | (not is_fill)
         if not is_written.any():
@@ -139,20 +147,13 @@ class StoredArray:
                 yield with_checksum(frame) if written else None
             return
 
-        if self.compression == "padded":  # whose few chunks with entries are nearly full
-            buffers = np.tile(np.repeat(background, width), (np.flatnonzero(is_written)[-1] + 1, 1))
-            buffers.reshape(-1)[chunk_numbers * buffers.shape[1] + places] = values
-            for number, written in enumerate(is_written):
-                yield self._compress(buffers[number]) if written else None
-            return
-
         buffer = np.repeat(background, width)
         order = np.argsort(chunk_numbers.astype(np.uint16), kind="stable")  # which sort in linear time
         for chosen, written in zip(np.split(order, counts.cumsum()[:-1]), is_written, strict=True):
             own = places.take(chosen)
             buffer[own] = values.take(chosen)
             yield self._compress(buffer) if written else None
-            buffer[own] = background.take(own // width)
+            buffer.reshape(-1, width)[:] = background[:, np.newaxis]
 
     def _compress(self, chunk: np.ndarray) -> bytes:
         codec = numcodecs.Blosc("lz4", 1, numcodecs.Blosc.SHUFFLE) if self._is_shuffled else numcodecs.Zstd(-1)

@@ -183,8 +183,8 @@ def without_peaks(y: np.ndarray, columns: Columns, heights: np.ndarray) -> np.nd
     rest = y.copy()
     for j, height in enumerate(heights):
         if height != 0:
-            column = values[offset[j] : offset[j + 1]]
-            window = rest[start[j] :]
-            for t in range(len(column)):
-                window[t] -= height * column[t]
+            first = np.uint64(start[j])
+            own = np.uint64(offset[j])
+            for t in range(np.uint64(offset[j + 1]) - own):
+                rest[first + t] -= height * values[own + t]
     return rest

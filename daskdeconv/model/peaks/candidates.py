@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdeconv.model.compiled import inlined, kernel
+from daskdeconv.model.compiled import inlined, inner, kernel
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.noise import Noise, effective_variance, variance_at
 from daskdeconv.model.peaks.rules import CLOSEST, RIGID, Rules, threshold_at
@@ -14,6 +14,7 @@ _BESIDE_A_PEAK = 0.5
 _SHARP = 4.0  # the standard deviations from which a bend is no noise
 _SAME_TOP = 0.8  # in FWHM
 _REACH = 3  # of the filter, in bins
+_TOP = np.dtype([("bin", np.int64), ("mz", float), ("is_sharp", np.bool_)], align=True)
 
 
 @kernel
@@ -97,38 +98,36 @@ def _smooth_apex(bins: Bins, noise: Noise, rules: Rules, response: np.ndarray, t
     return _vertex(before, response[t], after) if 0 < t < len(response) - 1 else 0.0
 
 
-@kernel
+@inner
 def _tops(
-    bins: Bins, noise: Noise, rules: Rules, residual: np.ndarray, response: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The bin and the m/z of each apex, and whether it is sharp. A sharp one replaces the smooth ones beside it."""
-    floor = noise.floor
-    least = _BESIDE_A_PEAK * (rules.snr if rules.lambda1 < 0 else 1.0)
-    places = np.empty(len(response) + 1, np.int64)
-    above = np.uint64(0)
-    for t in range(len(response)):  # with no branch, since noise would make it unpredictable
-        places[above] = t
-        above += np.uint64(response[t] > least * floor[t])
-    apexes = np.empty(above)
-    are_sharp = np.empty(above, np.bool_)
+    bins: Bins,
+    noise: Noise,
+    rules: Rules,
+    residual: np.ndarray,
+    response: np.ndarray,
+    places: np.ndarray,
+    tops: np.ndarray,
+) -> int:
+    """Write the apexes at some `places` to `tops`, and count them. A sharp one replaces the smooth ones beside it."""
     count = 0
-    for t in places[:above]:
-        shift = _sharp_apex(bins, noise, residual, t) if response[t] > 2 * _SHARP * floor[t] else np.nan
+    for t in places:
+        shift = _sharp_apex(bins, noise, residual, t) if response[t] > 2 * _SHARP * noise.floor[t] else np.nan
         is_sharp = not np.isnan(shift)
         if not is_sharp:
             shift = _smooth_apex(bins, noise, rules, response, t)
         if np.isnan(shift):
             continue
         apex = bins.mz[t] + shift * bins.fwhm[t] / bins.per_fwhm[t]
-        if count and is_sharp != are_sharp[count - 1] and apex - apexes[count - 1] < _SAME_TOP * bins.fwhm[t]:
+        last = tops[max(count - 1, 0)]
+        if count and is_sharp != last["is_sharp"] and apex - last["mz"] < _SAME_TOP * bins.fwhm[t]:
             if not is_sharp:
                 continue
             count -= 1
-        places[count] = t
-        apexes[count] = apex
-        are_sharp[count] = is_sharp
+        tops[count]["bin"] = t
+        tops[count]["mz"] = apex
+        tops[count]["is_sharp"] = is_sharp
         count += 1
-    return places[:count], apexes, are_sharp
+    return count
 
 
 @kernel
@@ -136,11 +135,20 @@ def find_candidates(
     bins: Bins, noise: Noise, rules: Rules, residual: np.ndarray, response: np.ndarray, peaks: np.ndarray
 ) -> np.ndarray:
     """A new peak at each top of the `residual` and its filtered `response` that is not on one of `peaks`."""
-    tops, apexes, are_sharp = _tops(bins, noise, rules, residual, response)
+    floor = noise.floor
+    least = _BESIDE_A_PEAK * (rules.snr if rules.lambda1 < 0 else 1.0)
+    places = np.empty(len(response) + 1, np.int64)
+    high = np.uint64(0)
+    for t in range(len(response)):  # with no branch, since noise would make it unpredictable
+        places[high] = t
+        high += np.uint64(response[t] > least * floor[t])
+    tops = np.empty(high, _TOP)
+    tops = tops[: _tops(bins, noise, rules, residual, response, places[:high], tops)]
     candidates = np.zeros(len(tops), PEAK)
     count = above = 0
-    for j, t in enumerate(tops):
-        apex = apexes[j]
+    for top in tops:
+        t = top["bin"]
+        apex = top["mz"]
         while above < len(peaks) and peaks[above]["mz"] < apex:
             above += 1
         gap = apex - peaks[above - 1]["mz"] if above else np.inf
@@ -149,7 +157,9 @@ def find_candidates(
             continue
         # A narrow prior would hold a hump at the instrument's width, so it starts at its own. The filter adds one.
         breadth = (_half_width(response, t, -1) + _half_width(response, t, 1)) / bins.per_fwhm[t]
-        is_hump = breadth > 2 and not are_sharp[j] and rules.width_scatter > RIGID and noise.signal[t] < noise.floor[t]
+        is_hump = (
+            breadth > 2 and not top["is_sharp"] and rules.width_scatter > RIGID and noise.signal[t] < noise.floor[t]
+        )
         ratio = np.sqrt(min(breadth**2 - 1, 64.0)) if is_hump else 1.0
         new = candidates[count]
         new["bin"] = t
@@ -158,7 +168,7 @@ def find_candidates(
         new["fwhm"] = ratio * bins.fwhm[t]
         new["stretch"] = np.log(ratio)
         new["height"] = response[t] * bins.centre_tap[t] * np.sqrt((1 + ratio**2) / 2) / ratio
-        if are_sharp[j] and residual[t] > 0:
+        if top["is_sharp"] and residual[t] > 0:
             new["height"] = min(new["height"], residual[t])
         count += 1
     return candidates[:count]

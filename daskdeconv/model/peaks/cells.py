@@ -91,12 +91,13 @@ def condense_columns(cells: Cells, weights: np.ndarray, columns: Columns) -> Col
     values = np.empty(offset[k])
     for j in range(k):
         first = columns.start[j]
-        own = columns.values[columns.offset[j] : columns.offset[j + 1]]
+        shift = columns.offset[j] - first
+        stop = columns.offset[j + 1] - shift
         for at in range(offset[j], offset[j + 1]):
             cell = start[j] + at - offset[j]
             total = 0.0
-            for t in range(max(cells.edges[cell], first), min(cells.edges[cell + 1], first + len(own))):
-                total += weights[np.uint64(t)] * own[np.uint64(t - first)]
+            for t in range(max(cells.edges[cell], first), min(cells.edges[cell + 1], stop)):
+                total += weights[np.uint64(t)] * columns.values[np.uint64(t + shift)]
             values[at] = total / (cells.weights[cell] + 1e-300)
     return Columns(start, offset, values)
 

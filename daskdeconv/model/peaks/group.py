@@ -111,9 +111,9 @@ def _normal_equations(window: Window, peaks: np.ndarray, rules: Rules, work: Wor
         widening = peaks[j]["stretch"] - peaks[j - 1]["stretch"]
         precision = _prior_precision(widening, _SCATTER_IN_A_ROW)
         normal[4 * j - 2, 4 * j + 2] -= precision
-        for i, sign in ((4 * j - 2, 1), (4 * j + 2, -1)):
-            normal[i, i] += precision
-            normal[RESIDUAL, i] += sign * precision * widening
+        for own, sign in ((4 * j - 2, 1), (4 * j + 2, -1)):
+            normal[own, own] += precision
+            normal[RESIDUAL, own] += sign * precision * widening
 
 
 @inlined

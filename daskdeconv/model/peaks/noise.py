@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from daskdeconv.model.compiled import inlined, kernel
+from daskdeconv.model.compiled import inlined, inner, kernel
 from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.peaks.bins import Bins
 
@@ -119,7 +119,7 @@ def recolour(noise: Noise, response: np.ndarray, least: np.ndarray, left: float)
         start += len(floor)
 
 
-@kernel
+@inner
 def add_peaks(noise: Noise, bins: Bins, columns: Columns, peaks: np.ndarray, residual: np.ndarray) -> None:
     """Move `peaks` from `residual` to the signal, and add their variance.
 
@@ -146,12 +146,12 @@ def add_peaks(noise: Noise, bins: Bins, columns: Columns, peaks: np.ndarray, res
             apex = peaks[j]["mz"]
             narrowness = 1 / peaks[j]["fwhm"]
             bins_per_width = bins.per_fwhm[apex_bin] / (bins.fwhm[apex_bin] * narrowness)
-            reach = int(min((error / negligible) ** 0.25, 30.0) * bins_per_width)
+            reach = int(min(np.sqrt(np.sqrt(error / negligible)), 30.0) * bins_per_width)
             for t in range(np.uint64(max(apex_bin - reach, 0)), np.uint64(min(apex_bin + reach + 1, len(floor)))):
                 excess[t] += error / (1 + ((bins.mz[t] - apex) * narrowness) ** 2) ** 2
 
 
-@kernel
+@inner
 def record_snr(noise: Noise, bins: Bins, columns: Columns, peaks: np.ndarray, has_baseline: bool) -> None:
     """Give each peak its height over the noise on it. The error of its shape is no noise."""
     start, offset, values = columns

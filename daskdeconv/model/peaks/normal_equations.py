@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskdeconv.model.compiled import inlined, kernel
-from daskdeconv.model.lanes import LANES, load, repeated, store, totals
+from daskdeconv.model.lanes import LANES, load, multiply_add, repeated, store, totals
 from daskdeconv.model.peaks.templates import PEAK
 from daskdeconv.model.peaks.window import MAX_BINS
 
@@ -41,14 +41,14 @@ def _multiply_pair(work: Workspace, row: int, first: int, bins: int) -> None:
     for t in range(0, bins, LANES):
         upper = load(rows, row, t)
         lower = load(rows, row + 1, t)
-        a += upper * load(rows, first, t)
-        b += upper * load(rows, first + 1, t)
-        c += upper * load(rows, first + 2, t)
-        d += upper * load(rows, first + 3, t)
-        e += lower * load(rows, first, t)
-        f += lower * load(rows, first + 1, t)
-        g += lower * load(rows, first + 2, t)
-        h += lower * load(rows, first + 3, t)
+        a = multiply_add(upper, load(rows, first, t), a)
+        b = multiply_add(upper, load(rows, first + 1, t), b)
+        c = multiply_add(upper, load(rows, first + 2, t), c)
+        d = multiply_add(upper, load(rows, first + 3, t), d)
+        e = multiply_add(lower, load(rows, first, t), e)
+        f = multiply_add(lower, load(rows, first + 1, t), f)
+        g = multiply_add(lower, load(rows, first + 2, t), g)
+        h = multiply_add(lower, load(rows, first + 3, t), h)
     store(work.normal, row, first, totals(a, b, c, d))
     store(work.normal, row + 1, first, totals(e, f, g, h))
 
@@ -66,10 +66,11 @@ def multiply_rows(work: Workspace, size: int, bins: int) -> None:
 def _eliminate(normal: np.ndarray, pivot: int, inverse: float, first: int, size: int, right_side: float) -> None:
     """Take the row `pivot` out of the rows from `first` on, and out of the right-hand side."""
     for block in range(first // LANES * LANES, size, LANES):
-        scaled = load(normal, pivot, block) * inverse
+        scaled = load(normal, pivot, block) * -inverse
         for row in range(first, block + LANES):
-            store(normal, row, block, load(normal, row, block) - normal[np.uint64(pivot), np.uint64(row)] * scaled)
-        store(normal, RESIDUAL, block, load(normal, RESIDUAL, block) - right_side * scaled)
+            factor = normal[np.uint64(pivot), np.uint64(row)]
+            store(normal, row, block, multiply_add(factor, scaled, load(normal, row, block)))
+        store(normal, RESIDUAL, block, multiply_add(right_side, scaled, load(normal, RESIDUAL, block)))
 
 
 @inlined

@@ -99,9 +99,12 @@ def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
     magnitudes = np.empty(len(places))
     values = np.empty(len(places))
     count = np.uint64(0)
+    box = np.uint64(0)
+    to_one_channel = 0.0
     for t in range(n):
-        box = np.uint64(bins.box[t])
-        to_one_channel = 1 / np.sqrt(6.0 * box)
+        if box != np.uint64(bins.box[t]):
+            box = np.uint64(bins.box[t])
+            to_one_channel = 1 / np.sqrt(6.0 * box)
         first = bins.edges[t]
         stop = min(bins.edges[t + 1], len(spectrum) + 1 - 3 * bins.box[t])
         while first < stop:

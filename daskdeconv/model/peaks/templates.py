@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.compiled import inlined, kernel
-from daskdeconv.model.lanes import LANES, Lanes, clipped, columns_at, read, truncated, write
+from daskdeconv.model.compiled import inlined, inner, kernel
+from daskdeconv.model.lanes import LANES, Lanes, clipped, columns_at, multiply_add, read, truncated, write
 from daskdeconv.model.operators.columns import Columns
 from daskdeconv.model.shapes import NODES_PER_FWHM, most_extra_tail, reach, shape_values, tail_values, unit_areas
 from daskdeconv.settings import Shape
@@ -69,12 +69,12 @@ def make_templates(shape: Shape) -> Templates:
 def look_up(templates: Templates, offset: Lanes, blur: Lanes, extra_tail: float) -> tuple[Lanes, Lanes, Lanes]:
     """The value of a peak of height 1, its slope, and its tail. `offset` and `blur` count in its own FWHM."""
     nodes = float(templates.table.shape[1])
-    at = clipped(offset * float(NODES_PER_FWHM) + templates.apex, 0.0, nodes - 1)
+    at = clipped(multiply_add(offset, float(NODES_PER_FWHM), templates.apex), 0.0, nodes - 1)
     node = truncated(at + 0.5)
-    layer = truncated(clipped(blur * ((_BLURS - 1) / _MAX_BLUR) + 0.5, 0.0, _BLURS - 1.0))
-    shape, shape_slope, tail, tail_slope = columns_at(templates.table, layer * nodes + node)
-    slope = shape_slope + extra_tail * tail_slope
-    return shape + extra_tail * tail + slope * ((at - node) * (1 / NODES_PER_FWHM)), slope, tail
+    layer = truncated(clipped(multiply_add(blur, (_BLURS - 1) / _MAX_BLUR, 0.5), 0.0, _BLURS - 1.0))
+    shape, shape_slope, tail, tail_slope = columns_at(templates.table, multiply_add(layer, nodes, node))
+    slope = multiply_add(extra_tail, tail_slope, shape_slope)
+    return multiply_add(slope, (at - node) * (1 / NODES_PER_FWHM), multiply_add(extra_tail, tail, shape)), slope, tail
 
 
 @inlined
@@ -109,15 +109,21 @@ def nearest_bin(mz: np.ndarray, guess: int, apex: float) -> int:
     return guess
 
 
-@kernel
-def peak_columns(templates: Templates, mz: np.ndarray, blur: np.ndarray, peaks: np.ndarray) -> Columns:
-    """Each peak's shape, as far as it matters beside the noise."""
-    start = np.empty(len(peaks), np.int64)
-    offset = np.zeros(len(peaks) + 1, np.int64)
+@inner
+def _lay_out(templates: Templates, mz: np.ndarray, peaks: np.ndarray, start: np.ndarray, offset: np.ndarray) -> None:
+    offset[0] = 0
     for j in range(len(peaks)):
         halvings = math.frexp(peaks[j]["height"] / (_NEGLIGIBLE * peaks[j]["floor"]))[1]
         start[j], stop = support(templates, mz, peaks[j], max(halvings, 0), 0.0)
         offset[j + 1] = offset[j] + stop - start[j]
+
+
+@kernel
+def peak_columns(templates: Templates, mz: np.ndarray, blur: np.ndarray, peaks: np.ndarray) -> Columns:
+    """Each peak's shape, as far as it matters beside the noise."""
+    start = np.empty(len(peaks), np.int64)
+    offset = np.empty(len(peaks) + 1, np.int64)
+    _lay_out(templates, mz, peaks, start, offset)
     values = np.empty(offset[-1] + LANES)  # each column spills into the next, which is written after it
     for j in range(len(peaks)):
         apex = peaks[j]["mz"]
