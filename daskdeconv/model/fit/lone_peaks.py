@@ -69,7 +69,6 @@ def _mark_lone(
     axis: BinnedAxis,
     rules: Rules,
     floor: float,
-    scale: float,
     channels: np.ndarray,
     values: np.ndarray,
     islands: np.ndarray,
@@ -82,7 +81,7 @@ def _mark_lone(
     reached = -np.inf
     for j, island in enumerate(islands):
         apex = mz[channels[island["top"]]]
-        height = values[island["top"]] / scale
+        height = values[island["top"]]
         reach = island["fwhm"] * _reach(axis.templates, rules, height, floor)
         before = mz[channels[island["first"] - 1]] if island["first"] else -np.inf
         after = mz[channels[island["stop"]]] if island["stop"] < len(channels) else np.inf
@@ -120,6 +119,9 @@ def _fit(
 ) -> bool:
     """Fit one `peak` from its start, and say whether that settles it. The target is left as minus the peak."""
     room = window.bins
+    for t in range(len(y) + LANES):
+        room[MZ, t] = window.mz[min(t, len(y) - 1)]
+        room[TARGET, t] = room[ROOT_WEIGHT, t] = 0.0
     first = peak[0]
     per_fwhm = first["fwhm"] / (window.mz[1] - window.mz[0])
     error = (error_of_shape(rules.shape_error, first["height"]) * first["height"]) ** 2 * per_fwhm
@@ -142,72 +144,94 @@ def _fit(
     return True
 
 
+@inlined
+def _cut_out(
+    mz: np.ndarray, channels: np.ndarray, values: np.ndarray, island: np.void, y: np.ndarray
+) -> tuple[int, int]:
+    """Write an island and some zeros beside it to `y`. Returns their channels, or none if there is no room."""
+    top = channels[island["top"]]
+    if not 0 < top < len(mz) - 1:
+        return 0, 0
+    margin = int(_MARGIN * island["fwhm"] / (mz[top + 1] - mz[top])) + 1
+    start = max(channels[island["first"]] - margin, 0)
+    stop = min(channels[island["stop"] - 1] + margin + 1, len(mz))
+    if stop - start > len(y):
+        return 0, 0
+    y[:] = 0.0
+    for point in range(island["first"], island["stop"]):
+        y[channels[point] - start] = values[point]
+    return start, stop
+
+
+@inlined
+def _add_up(y: np.ndarray, room: np.ndarray, floor: float, shot: float, bin_size: float, sums: np.ndarray) -> float:
+    """Add a fitted peak to the three `sums` of `Lone`, which count bins as the search does. Returns its snr."""
+    information = 0.0
+    for t in range(len(y)):
+        signal = -room[TARGET, t]
+        variance = floor**2 + shot * abs(signal)
+        information += signal**2 / variance
+        sums[0] += (y[t] - signal) ** 2
+        if signal**2 * bin_size > (STRONG * floor) ** 2:
+            sums[1] += ((y[t] - signal) ** 2 - variance) / bin_size
+            sums[2] += signal**2 / bin_size
+    return np.sqrt(information)
+
+
+@kernel
+def _other_points(channels: np.ndarray, values: np.ndarray, islands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    other_channels = np.empty(len(values), np.int64)
+    other_values = np.empty(len(values))
+    is_other = np.ones(len(values), np.bool_)
+    for island in islands:
+        for point in range(island["first"], island["stop"]):
+            is_other[point] = not island["is_lone"]
+    count = 0
+    for point in range(len(values)):
+        other_channels[count] = channels[point]
+        other_values[count] = values[point]
+        count += is_other[point]
+    return other_channels[:count], other_values[:count]
+
+
 @kernel
 def fit_lone_peaks(axis: BinnedAxis, rules: Rules, level: float, channels: np.ndarray, values: np.ndarray) -> Lone:
     """Of the points of one spectrum, whose noise has the `level`."""
     mz = axis.mz
     scale = largest(values, True)  # NaN if a point is missing, and then no island is lone
+    scaled = np.empty(len(values))
+    for point in range(len(values)):
+        scaled[point] = values[point] * (1 / scale)
+    rules = rescaled(rules, 1.0, scale)
     floor = rules.noise_colour * max(level / scale, PRECISION)
     shot = rules.shot_noise * level / scale
     least = rules.snr / 2 * (floor + rules.snr / 2 * shot)  # half the threshold, in either kind of noise
-    scaled_rules = rescaled(rules, 1.0, scale)
-    islands = _islands(channels, values, least * scale if rules.lambda1 < 0 else np.inf)
-    _mark_lone(axis, rules, floor, scale, channels, values, islands)
+    islands = _islands(channels, scaled, least if rules.lambda1 < 0 else np.inf)
+    _mark_lone(axis, rules, floor, channels, scaled, islands)
 
     peaks = np.zeros(len(islands), PEAK)
     room = np.zeros((4, MAX_BINS))
     y = np.empty(_MOST_CHANNELS)
     work = make_workspace()
-    is_left = np.ones(len(values), np.bool_)
+    sums = np.zeros(3)
     count = 0
-    squares = unexplained = strong = 0.0
     for island in islands:
+        start, stop = _cut_out(mz, channels, scaled, island, y) if island["is_lone"] else (0, 0)
+        island["is_lone"] = False
+        if start == stop:
+            continue
         top = channels[island["top"]]
-        if not island["is_lone"] or not 0 < top < len(mz) - 1:
-            continue
-        margin = int(_MARGIN * island["fwhm"] / (mz[top + 1] - mz[top])) + 1
-        start = max(channels[island["first"]] - margin, 0)
-        size = min(channels[island["stop"] - 1] + margin + 1, len(mz)) - start
-        if size > _MOST_CHANNELS:
-            continue
-        for t in range(size + LANES):
-            room[MZ, t] = mz[start + min(t, size - 1)]
-            room[TARGET, t] = room[ROOT_WEIGHT, t] = 0.0
-        y[:] = 0.0
-        for point in range(island["first"], island["stop"]):
-            y[channels[point] - start] = values[point] / scale
-        window = Window(mz[start : start + size], room, np.inf, False)
+        window = Window(mz[start:stop], room, np.inf, False)
         peak = peaks[count]
         _start(window.mz, y, top - start, island["fwhm"], peak)
-        if not _fit(axis.templates, scaled_rules, floor, shot, window, y[:size], peaks[count : count + 1], work):
-            continue
-
-        per_bin = 1 / axis.bins.size[axis.bins.of_channel[top]]
-        information = 0.0
-        for t in range(size):
-            signal = -room[TARGET, t]
-            variance = floor**2 + shot * abs(signal)
-            is_strong = per_bin * (signal**2 > per_bin * (STRONG * floor) ** 2)
-            information += signal**2 / variance
-            squares += (y[t] - signal) ** 2
-            unexplained += is_strong * ((y[t] - signal) ** 2 - variance)
-            strong += is_strong * signal**2
-        peak["bin"] = nearest_bin(mz, top, peak["mz"])
-        peak["snr"] = np.sqrt(information)
-        peak["height"] *= scale
-        peak["height_variance"] *= scale**2
-        for point in range(island["first"], island["stop"]):
-            is_left[point] = False
-        count += 1
-
-    other_channels = np.empty(len(values), np.int64)
-    other_values = np.empty(len(values))
-    others = 0
-    for point in range(len(values)):
-        other_channels[others] = channels[point]
-        other_values[others] = values[point]
-        others += is_left[point]
+        if _fit(axis.templates, rules, floor, shot, window, y[: stop - start], peaks[count : count + 1], work):
+            peak["snr"] = _add_up(y[: stop - start], room, floor, shot, axis.bins.size[axis.bins.of_channel[top]], sums)
+            peak["bin"] = nearest_bin(mz, top, peak["mz"])
+            peak["height"] *= scale
+            peak["height_variance"] *= scale**2
+            island["is_lone"] = True
+            count += 1
     unit = scale**2 if count else 0.0
     return Lone(
-        peaks[:count], squares * unit, unexplained * unit, strong * unit, other_channels[:others], other_values[:others]
+        peaks[:count], sums[0] * unit, sums[1] * unit, sums[2] * unit, *_other_points(channels, values, islands)
     )
