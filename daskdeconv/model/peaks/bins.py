@@ -11,9 +11,9 @@ _BINS_PER_FWHM = 2.6  # at least. With fewer, close pairs are lost.
 _BOX = 5  # in channels,
 _BOX_LIMITS = (1 / 12, 1 / 6)  # but within these shares of a FWHM
 _FEWEST_BOXES = 500
-_BLOCK = 11  # in bins, about. Three blocks span a row of isotopes.
+_BLOCK = 12  # in bins, about. Three blocks span a row of isotopes.
 _LIKE_SIZE = 1.2  # the ratio of two bins' sizes
-_STRETCH = 64.0  # in FWHM, or up to twice that
+_STRETCH = 48.0  # in FWHM, or up to twice that
 
 
 class Bins(NamedTuple):
