@@ -18,6 +18,7 @@ _MANY_BLOCKS = 4096  # past which blocks grow, so that a huge image has fewer ob
 # The same for blocks that are read as points.
 _FEWEST_POINTS = 2**16
 _MOST_POINTS = 4 * POINTS_PER_TASK
+_FEW_PIXELS = 96  # with fewer, a block's files and its sums along the axis cost as much as its fits
 _MOST_PIXELS = 2048  # each has a chunk's width of the table, however few its peaks are
 _LARGEST_SPARSE_OBJECT = 128 * 2**20  # once a reader has expanded it
 
@@ -45,9 +46,8 @@ def plan_for(cube: xr.DataArray, pixel_map: PixelMap) -> BlockGrid:
     shape = cube.shape[:-1]
     points = max(reader.typical_points, 1)
     total = math.prod(shape) * points
-    in_block = max(
-        _FEWEST_POINTS, min(total // _FEWEST_BLOCKS, POINTS_PER_TASK), min(total // _MANY_BLOCKS, _MOST_POINTS)
-    )
+    usual = min(max(POINTS_PER_TASK, _FEW_PIXELS * points), _MOST_POINTS)
+    in_block = max(_FEWEST_POINTS, min(total // _FEWEST_BLOCKS, usual), min(total // _MANY_BLOCKS, _MOST_POINTS))
     limits = [in_block // points, _MOST_PIXELS]
     for output in pixel_map.outputs.values():
         if output.dim and output.compression != "padded":
