@@ -27,7 +27,15 @@ _APART = 2.5  # in FWHM: the least distance from a lone apex to another island, 
 _TALLEST = 0.99  # of the highest value. The search takes such islands, since they may be clipped.
 
 _ISLAND = np.dtype(
-    [("first", np.int64), ("stop", np.int64), ("top", np.int64), ("fwhm", float), ("is_lone", np.bool_)], align=True
+    [
+        ("first", np.int64),
+        ("stop", np.int64),
+        ("top", np.int64),
+        ("fwhm", float),
+        ("bin_size", float),
+        ("is_lone", np.bool_),
+    ],
+    align=True,
 )
 
 
@@ -76,8 +84,11 @@ def _mark_lone(
     """Those that reach no other point, and that no other island reaches."""
     mz = axis.mz
     for island in islands:  # in a loop of their own, the reads from all over the axis overlap
-        prefetch(mz, channels[island["top"]])
-        island["fwhm"] = axis.bins.fwhm[axis.bins.of_channel[channels[island["top"]]]]
+        for near in (-8, 0, 8):
+            prefetch(mz, channels[island["top"]] + near)
+        t = axis.bins.of_channel[channels[island["top"]]]
+        island["fwhm"] = axis.bins.fwhm[t]
+        island["bin_size"] = axis.bins.size[t]
     reached = -np.inf
     for j, island in enumerate(islands):
         apex = mz[channels[island["top"]]]
@@ -106,7 +117,7 @@ def _start(mz: np.ndarray, y: np.ndarray, top: int, fwhm: float, peak: np.void) 
     peak["stretch"] = peak["extra_tail"] = 0.0
 
 
-@inner
+@inlined
 def _fit(
     templates: Templates,
     rules: Rules,
@@ -126,10 +137,11 @@ def _fit(
     per_fwhm = first["fwhm"] / (window.mz[1] - window.mz[0])
     error = (error_of_shape(rules.shape_error, first["height"]) * first["height"]) ** 2 * per_fwhm
     add_to_target(templates, window, peak, 1.0)
+    narrowness = 1 / first["fwhm"]
     without = 0.0
     for t in range(len(y)):
-        falloff = 1 / (1 + ((window.mz[t] - first["mz"]) / first["fwhm"]) ** 2)
-        weight = 1 / (floor**2 + shot * abs(room[TARGET, t]) + error * falloff**2)
+        dilution = (1 + ((window.mz[t] - first["mz"]) * narrowness) ** 2) ** 2  # of the shape's error
+        weight = dilution / (dilution * (floor**2 + shot * abs(room[TARGET, t])) + error)
         room[ROOT_WEIGHT, t] = np.sqrt(weight)
         room[TARGET, t] = y[t]
         without += weight * y[t] ** 2
@@ -178,6 +190,41 @@ def _add_up(y: np.ndarray, room: np.ndarray, floor: float, shot: float, bin_size
     return np.sqrt(information)
 
 
+@inner
+def _fit_all(
+    axis: BinnedAxis,
+    rules: Rules,
+    floor: float,
+    shot: float,
+    channels: np.ndarray,
+    values: np.ndarray,
+    islands: np.ndarray,
+    peaks: np.ndarray,
+    sums: np.ndarray,
+    room: np.ndarray,
+    y: np.ndarray,
+    work: Workspace,
+) -> int:
+    """Write the `peaks` and their `sums`, and count them. Islands that one peak does not settle are no longer lone."""
+    mz = axis.mz
+    count = 0
+    for island in islands:
+        start, stop = _cut_out(mz, channels, values, island, y) if island["is_lone"] else (0, 0)
+        island["is_lone"] = False
+        if start == stop:
+            continue
+        top = channels[island["top"]]
+        window = Window(mz[start:stop], room, np.inf, False)
+        peak = peaks[count]
+        _start(window.mz, y, top - start, island["fwhm"], peak)
+        if _fit(axis.templates, rules, floor, shot, window, y[: stop - start], peaks[count : count + 1], work):
+            peak["snr"] = _add_up(y[: stop - start], room, floor, shot, island["bin_size"], sums)
+            peak["bin"] = nearest_bin(mz, top, peak["mz"])
+            island["is_lone"] = True
+            count += 1
+    return count
+
+
 @kernel
 def _other_points(channels: np.ndarray, values: np.ndarray, islands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     other_channels = np.empty(len(values), np.int64)
@@ -197,7 +244,6 @@ def _other_points(channels: np.ndarray, values: np.ndarray, islands: np.ndarray)
 @kernel
 def fit_lone_peaks(axis: BinnedAxis, rules: Rules, level: float, channels: np.ndarray, values: np.ndarray) -> Lone:
     """Of the points of one spectrum, whose noise has the `level`."""
-    mz = axis.mz
     scale = largest(values, True)  # NaN if a point is missing, and then no island is lone
     scaled = np.empty(len(values))
     for point in range(len(values)):
@@ -214,23 +260,10 @@ def fit_lone_peaks(axis: BinnedAxis, rules: Rules, level: float, channels: np.nd
     y = np.empty(_MOST_CHANNELS)
     work = make_workspace()
     sums = np.zeros(3)
-    count = 0
-    for island in islands:
-        start, stop = _cut_out(mz, channels, scaled, island, y) if island["is_lone"] else (0, 0)
-        island["is_lone"] = False
-        if start == stop:
-            continue
-        top = channels[island["top"]]
-        window = Window(mz[start:stop], room, np.inf, False)
-        peak = peaks[count]
-        _start(window.mz, y, top - start, island["fwhm"], peak)
-        if _fit(axis.templates, rules, floor, shot, window, y[: stop - start], peaks[count : count + 1], work):
-            peak["snr"] = _add_up(y[: stop - start], room, floor, shot, axis.bins.size[axis.bins.of_channel[top]], sums)
-            peak["bin"] = nearest_bin(mz, top, peak["mz"])
-            peak["height"] *= scale
-            peak["height_variance"] *= scale**2
-            island["is_lone"] = True
-            count += 1
+    count = _fit_all(axis, rules, floor, shot, channels, scaled, islands, peaks, sums, room, y, work)
+    for peak in peaks[:count]:
+        peak["height"] *= scale
+        peak["height_variance"] *= scale**2
     unit = scale**2 if count else 0.0
     return Lone(
         peaks[:count], sums[0] * unit, sums[1] * unit, sums[2] * unit, *_other_points(channels, values, islands)
