@@ -11,6 +11,7 @@ from daskdeconv.model.compiled import kernel
 from daskdeconv.model.fit.binned import BinnedAxis
 from daskdeconv.model.fit.lone_peaks import Lone, fit_lone_peaks
 from daskdeconv.model.fit.solver import ROUNDING, Solution, as_solution, on_bins, status_of, unsolved
+from daskdeconv.model.operators.taking import take
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.candidates import in_order
 from daskdeconv.model.peaks.noise import effective_variance
@@ -92,15 +93,6 @@ def _bins_worth_fitting(bins: Bins, rules: Rules, level: float, channels: np.nda
 
 
 @kernel
-def _take(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """As `values[chosen]`, which is slow to compile."""
-    taken = np.empty(len(chosen))
-    for j, t in enumerate(chosen):
-        taken[j] = values[t]
-    return taken
-
-
-@kernel
 def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.ndarray]:
     """The axis of the `chosen` bins alone, and the number of each of its channels on the whole axis."""
     bins = axis.bins
@@ -115,19 +107,19 @@ def _side_by_side(axis: BinnedAxis, chosen: np.ndarray) -> tuple[BinnedAxis, np.
             channels[own] = own - edges[j] + bins.edges[t]
     few = Bins(
         edges=edges,
-        size=_take(bins.size, chosen),
-        mz=_take(bins.mz, chosen),
-        blur=_take(bins.blur, chosen),
-        fwhm=_take(bins.fwhm, chosen),
-        per_fwhm=_take(bins.per_fwhm, chosen),
+        size=take(bins.size, chosen),
+        mz=take(bins.mz, chosen),
+        blur=take(bins.blur, chosen),
+        fwhm=take(bins.fwhm, chosen),
+        per_fwhm=take(bins.per_fwhm, chosen),
         place=place,
-        falloff=_take(bins.falloff, chosen),
-        centre_tap=_take(bins.centre_tap, chosen),
+        falloff=take(bins.falloff, chosen),
+        centre_tap=take(bins.centre_tap, chosen),
         box=bins.box[:0],  # only a baseline and the noise on it need these
         of_channel=bins.of_channel[:0],
         blocks=bins.blocks[:0],
     )
-    mz = _take(axis.mz, channels)
+    mz = take(axis.mz, channels)
     return BinnedAxis(mz, axis.places, axis.sharp, few, axis.smoothness, axis.templates, axis.widths), channels
 
 

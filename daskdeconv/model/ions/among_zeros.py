@@ -8,6 +8,7 @@ from daskdeconv.model.ions.ion_list import Ions
 from daskdeconv.model.operators.active_set import without_baseline
 from daskdeconv.model.operators.columns import Columns, without_peaks
 from daskdeconv.model.operators.gram import Gram
+from daskdeconv.model.operators.taking import take
 
 
 @kernel
@@ -96,23 +97,18 @@ def fit_among_zeros(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The heights of `ions` as the pixel has them, the ranges of channels that were fitted, and the residual there."""
     present = _with_a_point(form, mz, channels, ions.mz, ions.fwhm)
-    own = np.empty((7, len(present)))
+    apex = take(ions.mz, present)
+    fwhm = take(ions.fwhm, present)
     own_guesses = np.empty((2, len(present)), np.int64)
     for i, j in enumerate(present):
-        own[0, i] = ions.mz[j]
-        own[1, i] = ions.fwhm[j]
-        own[2, i] = ions.tail[j]
-        own[3, i] = error[j]
-        own[4, i] = floor
-        own[5, i] = ions.mz[j] - form.left * ions.fwhm[j]
-        own[6, i] = ions.mz[j] + form.right * ions.fwhm[j]
         own_guesses[0, i] = guesses[0, j]
         own_guesses[1, i] = guesses[1, j]
-    ranges = channel_ranges(mz, own[5], own[6], own_guesses)
-    packed, y = _side_by_side(ranges[0], ranges[1], channels, values)
-    on_axis = ion_columns(form, mz, np.empty(0), Placed(own[0], own[1], own[2], ranges[0], ranges[1], own[4]))
+    ranges = channel_ranges(mz, apex, fwhm, (form.left, form.right), own_guesses)
+    placed = Placed(apex, fwhm, take(ions.tail, present), ranges[0], ranges[1], np.full(len(present), floor))
+    packed, y = _side_by_side(placed.start, placed.stop, channels, values)
+    on_axis = ion_columns(form, mz, np.empty(0), placed)
     columns = Columns(packed, on_axis.offset, on_axis.values)
-    weights = noise_weights(columns, y, own[4], own[3], shot, False)
+    weights = noise_weights(columns, y, placed.floor, take(error, present), shot, False)
     gram, products = _normal_equations(columns, y, weights)
     own_heights = without_baseline(gram, products)
     heights = np.zeros(len(ions.mz))

@@ -116,9 +116,9 @@ class AmountFit:
         channels, values, measured = spectrum
         mz = self.pixels.mz
         apex, fwhm, tail, _ = ions
-        start, stop = channel_ranges(mz, apex - self.form.left * fwhm, apex + self.form.right * fwhm, self.outer)
+        start, stop = channel_ranges(mz, apex, fwhm, (self.form.left, self.form.right), self.outer)
         placed = Placed(apex, fwhm, tail, start, stop, np.interp(apex, self.pixels.noise_knots, noise))
-        core = channel_ranges(mz, apex - _CORE * fwhm, apex + _CORE * fwhm, self.core)
+        core = channel_ranges(mz, apex, fwhm, (_CORE, _CORE), self.core)
         edges = self.edges[: cell_edges(self.widths, core[0], core[1], self.edges) + 1]
         if measured is not None:  # so that a cell is either all measured or all gap
             edges = np.union1d(edges, np.flatnonzero(np.diff(measured)) + 1)

@@ -64,15 +64,17 @@ def _channel_from(mz: np.ndarray, place: float, guess: int) -> int:
 
 
 @kernel
-def channel_ranges(mz: np.ndarray, low: np.ndarray, high: np.ndarray, guesses: np.ndarray) -> np.ndarray:
-    """The start and the stop of the channels between each `low` and `high`, widened so that they never fall."""
-    found = np.empty((2, len(low)), np.int64)
+def channel_ranges(
+    mz: np.ndarray, apex: np.ndarray, fwhm: np.ndarray, sides: tuple[float, float], guesses: np.ndarray
+) -> np.ndarray:
+    """The start and the stop of the channels within some widths on both `sides` of each apex. They never fall."""
+    found = np.empty((2, len(apex)), np.int64)
     start = len(mz) - 1
-    for j in range(len(low) - 1, -1, -1):
-        found[0, j] = start = min(start, _channel_from(mz, low[j], guesses[0, j]))
+    for j in range(len(apex) - 1, -1, -1):
+        found[0, j] = start = min(start, _channel_from(mz, apex[j] - sides[0] * fwhm[j], guesses[0, j]))
     stop = 0
-    for j in range(len(low)):
-        found[1, j] = stop = max(stop, _channel_from(mz, high[j], guesses[1, j]), found[0, j] + 1)
+    for j in range(len(apex)):
+        found[1, j] = stop = max(stop, _channel_from(mz, apex[j] + sides[1] * fwhm[j], guesses[1, j]), found[0, j] + 1)
     return found
 
 

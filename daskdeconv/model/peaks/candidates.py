@@ -157,9 +157,8 @@ def find_candidates(
             continue
         # A narrow prior would hold a hump at the instrument's width, so it starts at its own. The filter adds one.
         breadth = (_half_width(response, t, -1) + _half_width(response, t, 1)) / bins.per_fwhm[t]
-        is_hump = (
-            breadth > 2 and not top["is_sharp"] and rules.width_scatter > RIGID and noise.signal[t] < noise.floor[t]
-        )
+        is_in_the_open = noise.signal[t] < noise.floor[t]
+        is_hump = breadth > 2 and not top["is_sharp"] and rules.width_scatter > RIGID and is_in_the_open
         ratio = np.sqrt(min(breadth**2 - 1, 64.0)) if is_hump else 1.0
         new = candidates[count]
         new["bin"] = t
