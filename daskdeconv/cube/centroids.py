@@ -84,7 +84,7 @@ def _habits(learned: Learned) -> CentroidHabits:
 class Centroids(Model):
     """The axis of the spectra is only the two ends of their m/z range."""
 
-    def learn(self, settings: Settings) -> Learned:
+    def learn(self, settings: Settings, *, is_stored: bool) -> Learned:
         source = self.spectra.source
         reader = point_reader(source)
         sample, as_measured = self._sample()

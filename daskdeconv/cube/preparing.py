@@ -80,14 +80,14 @@ class PreparedSpectra:
             raise InputError("No measured pixel is left to learn from. Check the source and the earlier steps.")
         return block if measured.all() else block[measured]
 
-    def estimate(self, settings: Settings) -> Settings:
-        """From the counts, with no shift or factor applied."""
+    def estimate(self, settings: Settings, *, warns: bool = False) -> Settings:
+        """From the counts, with no shift or factor applied. If it `warns`, it does so of clipped peaks in them."""
         check_profile(self.source)
         if not self.chain.links:
-            return resolve_settings(settings, self.source["mz"].values, self.source_sample)
+            return resolve_settings(settings, self.source["mz"].values, self.source_sample, warns=warns)
         if settings.shape is None and self.chain.calibrated_shape is not None:
             settings = with_changes(settings, shape=self.chain.calibrated_shape)  # another has its apex elsewhere
-        return resolve_settings(settings, self.mz, lambda: self.sample().spectra)
+        return resolve_settings(settings, self.mz, lambda: self.sample().spectra, warns=warns)
 
     def widths(self, mz: np.ndarray) -> np.ndarray:
         """Of the peaks at each m/z. Centroids have none, and their scatter and their closest pairs stand in."""

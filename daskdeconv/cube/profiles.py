@@ -51,8 +51,8 @@ def _reference_in(learned: Learned) -> Reference:
 
 
 class Profiles(Model):
-    def learn(self, settings: Settings) -> Learned:
-        return {"settings": self.spectra.estimate(settings).model_dump(mode="json")}
+    def learn(self, settings: Settings, *, is_stored: bool) -> Learned:
+        return {"settings": self.spectra.estimate(settings, warns=not is_stored).model_dump(mode="json")}
 
     def _sample(self, settings: Settings, most: int) -> Pixels:
         """Up to `most` pixels. A larger image affords more, from more places, which reach its small regions."""
@@ -194,7 +194,7 @@ def ion_images(
     spectra = PreparedSpectra.of(cube)
     listed = None if mz is None else checked_targets(mz, spectra.mz, warn=False)
     model = Profiles(spectra)
-    learned = model.learn(with_changes(settings, **options))
+    learned = model.learn(with_changes(settings, **options), is_stored=False)
     learned |= model.learn_survey(learned)
     sums = add_up(spectra.cube, model.peaks_map(learned, cubes=False))
     ions = model.find_ions(learned, sums, follow_drift=follow_drift)

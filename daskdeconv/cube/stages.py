@@ -53,8 +53,8 @@ class Model(ABC):
     spectra: PreparedSpectra
 
     @abstractmethod
-    def learn(self, settings: Settings) -> Learned:
-        """What the peaks need, from a sample."""
+    def learn(self, settings: Settings, *, is_stored: bool) -> Learned:
+        """What the peaks need, from a sample. That must warn of its faults, unless a run will count them."""
 
     @abstractmethod
     def learn_survey(self, learned: Learned) -> Learned:

@@ -1,6 +1,6 @@
 """The steps that end a pipeline, since what they make is no longer a spectrum."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Never, Unpack
 
 from numpy.typing import ArrayLike
@@ -24,6 +24,10 @@ class Fitting(Step):
         if (shape := self.settings.shape) is not None:
             settings["shape"] = shape.model_dump(mode="json", exclude_defaults=True) or "gaussian"
         return options | settings
+
+
+def has_fit(steps: Iterable[Step]) -> bool:
+    return any(isinstance(step, Fitting) for step in steps)
 
 
 @takes_settings

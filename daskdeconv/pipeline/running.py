@@ -19,7 +19,7 @@ from daskdeconv.io.store.record import SUMS, read_record
 from daskdeconv.model.misfit import misfit_warning
 from daskdeconv.pipeline.composition import centroid_notice, select_pixels
 from daskdeconv.pipeline.file import as_tables, from_tables, provenance
-from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, Fitting
+from daskdeconv.pipeline.fitting_steps import Deconvolve, Deisotope, has_fit
 from daskdeconv.pipeline.opening import Source, source_cube
 from daskdeconv.pipeline.stages import stages_of
 from daskdeconv.pipeline.step import Step
@@ -40,11 +40,10 @@ def run_steps(
     cubes: bool,
 ) -> xr.Dataset:
     steps = steps if cubes else without_cubes(steps)
-    has_fit = any(isinstance(step, Fitting) for step in steps)
     with showing_progress(options.progress):
-        cube, origin, notes = source_cube(source, options.storage_options, reader_options, as_peak_lists=has_fit)
+        cube, origin, notes = source_cube(source, options.storage_options, reader_options, as_peak_lists=has_fit(steps))
     store = locate(target, options.storage_options)
-    later = _stored_later_steps(steps, store) if has_fit and not options.overwrite else []
+    later = _stored_later_steps(steps, store) if has_fit(steps) and not options.overwrite else []
     job = job_of([*steps, *later], cube, origin, baseline=baseline)
     for note in [*notes, *notices_of(job)]:
         warnings.warn(note, stacklevel=3)
@@ -52,7 +51,7 @@ def run_steps(
     stored = open_result(store)
     if "misfit" in stored and (warning := misfit_warning(stored["misfit"].compute(scheduler="threads").values)):
         warnings.warn(warning, stacklevel=3)
-    if "status" in stored or not has_fit:
+    if "status" in stored or not has_fit(steps):
         return with_its_groups(stored, store)
     images = open_group(store, "compounds" if isinstance(steps[-1], Deisotope) else "ions")
     return stored if images is None else images
@@ -60,7 +59,7 @@ def run_steps(
 
 def job_of(steps: Sequence[Step], source: xr.DataArray, origin: Location | None, *, baseline: bool) -> Job:
     selected = select_pixels(steps, source)
-    as_peak_lists = is_centroided(selected) and any(isinstance(step, Fitting) for step in steps)
+    as_peak_lists = is_centroided(selected) and has_fit(steps)
     spectra = PreparedSpectra.of(selected, as_peak_lists=as_peak_lists)
     attrs: dict[str, Any] = provenance(steps)
     if as_peak_lists:
@@ -76,7 +75,7 @@ def notices_of(job: Job) -> list[str]:
 
 
 def without_cubes(steps: Sequence[Step]) -> list[Step]:
-    if not any(isinstance(step, Fitting) for step in steps):
+    if not has_fit(steps):
         raise InputError(
             "Without a fit, the cube of spectra is all that there is to store. "
             "Add the step deconvolve, or leave out --no-cubes (cubes=False)."

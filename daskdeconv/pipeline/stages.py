@@ -69,7 +69,7 @@ class PeakStage(Stage):
         learned = {"steps": learn_in_turn(self.steps, self.spectra, is_stored=self.is_stored)}
         model = self.model(learned)
         with blaming(self.fit, self.steps):
-            learned |= model.learn(self.fit.settings)
+            learned |= model.learn(self.fit.settings, is_stored=self.is_stored)
             return learned | model.learn_survey(learned) if self.surveyed else learned
 
     def work(self, learned: Learned, earlier: Outcome) -> Work:

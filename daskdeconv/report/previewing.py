@@ -116,7 +116,7 @@ def preview_steps(
         cube = spectra.changed()
         span = None if zoom is None else _checked_zoom(zoom, cube["mz"].values)
         chosen = _choose_pixels(cube, pixels)
-        resolved = spectra.estimate(settings)
+        resolved = spectra.estimate(settings, warns=True)
         fits, misfits = zip(*(_fit_pixel(spectra, pixel, resolved) for pixel in chosen), strict=True)
         mz = cube["mz"].values
         warning = misfit_warning(np.array(misfits))

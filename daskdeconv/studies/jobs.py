@@ -9,7 +9,7 @@ import xarray as xr
 from daskdeconv.errors import InputError
 from daskdeconv.io.fs.locations import PathOrUrl, locate
 from daskdeconv.keywords import SettingsKeywords, takes_settings
-from daskdeconv.pipeline.fitting_steps import Deconvolve, Fitting
+from daskdeconv.pipeline.fitting_steps import Deconvolve, has_fit
 from daskdeconv.pipeline.jobs import with_images
 from daskdeconv.pipeline.pipeline import Pipeline
 from daskdeconv.pipeline.running import without_cubes
@@ -111,7 +111,7 @@ def run_study(
 def _with_a_fit(pipeline: Pipeline | None, settings: Settings | None, options: SettingsKeywords) -> Pipeline:
     if not isinstance(pipeline, Pipeline | None):
         raise InputError(f"pipeline must be a Pipeline, not {type(pipeline).__name__}. Read a file with Pipeline.load.")
-    if pipeline is None or not any(isinstance(step, Fitting) for step in pipeline):
+    if pipeline is None or not has_fit(pipeline):
         return Pipeline(*(pipeline or ()), Deconvolve(settings=settings, **options))
     if settings is not None or options:
         raise InputError("The pipeline has a fit with settings of its own. Put these there too.")

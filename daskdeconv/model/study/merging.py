@@ -71,13 +71,22 @@ def _around_median(calibrations: list[Calibration]) -> list[Calibration]:
     return [moved(each) if each.is_aligned else each for each in calibrations]
 
 
-def _calibrations(sections: Sequence[SectionIons]) -> list[Calibration]:
-    """Each is aligned to those before it, and then again to all the others."""
+def _pooled(
+    sections: Sequence[SectionIons], calibrations: Sequence[Calibration] | None = None
+) -> tuple[_Pool, list[np.ndarray]]:
+    """Also the features of each section's ions. Without `calibrations`, each is aligned to those before it."""
     pool = _Pool.empty()
     features_of = []
-    for section in sections:
-        pool, features = pool.joined_by(section, align_section(section, pool.mz, pool.height * pool.sections))
+    for index, section in enumerate(sections):
+        own = calibrations[index] if calibrations else align_section(section, pool.mz, pool.height * pool.sections)
+        pool, features = pool.joined_by(section, own)
         features_of.append(features.astype(np.int32))
+    return pool, features_of
+
+
+def _calibrations(sections: Sequence[SectionIons]) -> list[Calibration]:
+    """Each is aligned to those before it, and then again to all the others."""
+    pool, features_of = _pooled(sections)
     calibrations = []
     for section, features in zip(sections, features_of, strict=True):
         others = pool.sections.copy()
@@ -106,11 +115,7 @@ class StudyFeatures:
 def merge_sections(sections: Sequence[SectionIons]) -> StudyFeatures:
     """Align some sections and merge their ions. It goes through them three times, and holds one at a time."""
     calibrations = _calibrations(sections)
-    pool = _Pool.empty()
-    features_of = []
-    for section, calibration in zip(sections, calibrations, strict=True):
-        pool, features = pool.joined_by(section, calibration)
-        features_of.append(features.astype(np.int32))
+    pool, features_of = _pooled(sections, calibrations)
     order = np.argsort(pool.mz, kind="stable")
     rank = np.argsort(order).astype(np.int32)
     counts = pool.sections[order].astype(int)
