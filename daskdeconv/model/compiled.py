@@ -75,6 +75,11 @@ def inner(function: Function) -> Function:
     return _cached(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def spliced(function: Function) -> Function:
+    """A part of the kernel that calls it. As a kernel of its own, it would compile all that it calls once more."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def inlined(function: Function) -> Function:
     """Compile a small function into the body of each `@kernel` that calls it. For Python it stays as it is."""
     return register_jitable(forceinline=True, **_OPTIONS)(function)

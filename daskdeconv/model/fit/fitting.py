@@ -92,7 +92,7 @@ def solve_spectra(
         return _solve_unrefined(spectra, mz, settings, baselines)
     axis = binned_axis(mz, settings)
     rules = rules_of(settings, learning)
-    with compiling_on_two_cores(solve_islands if settings.zero_baseline else solve_batch):
+    with compiling_on_two_cores():
         if settings.zero_baseline:
             return _solve_islands(spectra, axis, rules)
         return _solve_dense(spectra, axis, rules, settings, baselines, learning)

@@ -1,7 +1,4 @@
-"""The default fit of a batch of spectra, in one compiled call: from channels to bins and back.
-
-The loop over the spectra calls the search itself. Each kernel between the two would compile all of it once more.
-"""
+"""The default fit of a batch of spectra, in one compiled call: from channels to bins and back."""
 
 from typing import NamedTuple
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from daskdeconv.errors import InputError
 from daskdeconv.model import limits
+from daskdeconv.model.fit.ahead import compiling_on_two_cores
 from daskdeconv.model.fit.clipping import flat_tops
 from daskdeconv.model.instrument.first_look import Prominent, joined
 from daskdeconv.model.instrument.floor import colour_over_baseline, noise_among_zeros, solve_sample, with_mu
@@ -174,7 +175,8 @@ def resolve_settings(settings: Settings, mz: np.ndarray, sample: Callable[[], Ro
         settings = _filled(settings, zero_baseline=False, **_UNUSED)
     if any(getattr(settings, name) is None for name in _LEARNED):
         spectra = usable(sample())
-        settings = _learned(settings, spectra, mz)
+        with compiling_on_two_cores():
+            settings = _learned(settings, spectra, mz)
         limits.check_width(mz, fwhm_at(settings, mz), settings.shape or Shape())
         if warns:
             _warn_of_clipping(spectra, mz, settings)

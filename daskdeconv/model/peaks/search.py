@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskdeconv.model.compiled import inlined, kernel
+from daskdeconv.model.compiled import inlined, kernel, spliced
 from daskdeconv.model.operators.active_set import stage_two
 from daskdeconv.model.operators.baseline import make_filter, smooth
 from daskdeconv.model.operators.columns import Columns, without_peaks
@@ -119,7 +119,7 @@ def _subtract_baseline(
         rest[t] -= weights[t]
 
 
-@kernel
+@spliced
 def _fit_jointly(
     templates: Templates,
     bins: Bins,
@@ -185,7 +185,7 @@ def _rules_in_round(rules: Rules, number: int, is_last: bool, is_short: bool) ->
     return rescaled(with_scatter(rules, max(rules.width_scatter, LEAST_WIDTH_SCATTER), rules.tail_scatter), share, 1.0)
 
 
-@kernel
+@spliced
 def find_peaks(templates: Templates, bins: Bins, smoothness: Smoothness, rules: Rules, spectrum: Scaled) -> Outcome:
     n = len(spectrum.y)
     has_baseline = smoothness.order > 0

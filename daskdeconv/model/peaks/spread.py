@@ -58,9 +58,12 @@ def _local_spread(channels: np.ndarray, magnitudes: np.ndarray, n: int, window: 
     spread = np.empty(n)
     before = 0.0
     for node in range(halves + 1):
-        nearby = measured[max(node - 2, 0) : node + 3]
-        beside_step = nearby.max() > _STEP * measured[node] or measured[node] > _STEP**2 * nearby.min()
-        value = nearby.max() if beside_step else measured[node]
+        lowest = highest = measured[node]
+        for other in range(max(node - 2, 0), min(node + 3, halves + 1)):
+            lowest = min(lowest, measured[other])
+            highest = max(highest, measured[other])
+        beside_step = highest > _STEP * measured[node] or measured[node] > _STEP**2 * lowest
+        value = highest if beside_step else measured[node]
         stretch = spread[nodes[max(node - 1, 0)] : nodes[node]]
         for t in range(len(stretch)):
             stretch[t] = before + t * ((value - before) / len(stretch))
@@ -117,7 +120,8 @@ def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
             values[count] = abs(middle) * to_one_channel
             count += np.uint64(1)
             first += bins.edges[t + 1] if per_bin == 1 else int(np.ceil(bins.size[t] / per_bin))
-    level = spread_of_bends(places[:count], magnitudes[:count], values[:count], n, WINDOW)
+    window = np.int64(WINDOW)  # for a literal, the kernel would be compiled once more
+    level = spread_of_bends(places[:count], magnitudes[:count], values[:count], n, window)
     for t in range(n):
         level[t] = max(level[t] * (1 / scale), PRECISION)
     return level
