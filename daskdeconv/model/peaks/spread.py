@@ -120,7 +120,7 @@ def noise_level(bins: Bins, spectrum: np.ndarray, scale: float) -> np.ndarray:
             values[count] = abs(middle) * to_one_channel
             count += np.uint64(1)
             first += bins.edges[t + 1] if per_bin == 1 else int(np.ceil(bins.size[t] / per_bin))
-    window = np.int64(WINDOW)  # for a literal, the kernel would be compiled once more
+    window = int(np.int64(WINDOW))  # for a literal, the kernel would be compiled once more
     level = spread_of_bends(places[:count], magnitudes[:count], values[:count], n, window)
     for t in range(n):
         level[t] = max(level[t] * (1 / scale), PRECISION)

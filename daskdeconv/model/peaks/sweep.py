@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from daskdeconv.model.compiled import inlined, inner, kernel
+from daskdeconv.model.compiled import inlined, inner, spliced
 from daskdeconv.model.peaks.bins import Bins
 from daskdeconv.model.peaks.group import copy_peaks
 from daskdeconv.model.peaks.moves import overlap
@@ -89,7 +89,7 @@ def _open_window(
 
 
 @inner
-def _sweep(
+def sweep(
     templates: Templates,
     bins: Bins,
     noise: Noise,
@@ -153,7 +153,7 @@ def _put_in_order(peaks: np.ndarray, bins: Bins, spare: np.ndarray) -> int:
     return count
 
 
-@kernel
+@spliced
 def select_peaks(
     templates: Templates,
     bins: Bins,
@@ -169,5 +169,5 @@ def select_peaks(
     trial = np.zeros(MAX_PEAKS, PEAK)
     room = np.empty((4, MAX_BINS))
     work = make_workspace()
-    count = _sweep(templates, bins, noise, rules, residual, response, peaks, selected, trial, room, work, has_baseline)
+    count = sweep(templates, bins, noise, rules, residual, response, peaks, selected, trial, room, work, has_baseline)
     return selected[: _put_in_order(selected[:count], bins, trial)]
