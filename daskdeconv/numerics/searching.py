@@ -43,6 +43,15 @@ class Edges:
         counts[crowded] = np.searchsorted(self._edges, values[crowded])
         return counts
 
+    def find(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`below`, for values of which nearly all are edges themselves. Also the indices of those that are not."""
+        counts = self._before.take(self._slots(values), mode="clip")
+        missed = np.flatnonzero(self._edges.take(counts) != values)
+        if len(missed):
+            counts[missed] = np.searchsorted(self._edges, values[missed])
+            missed = missed[self._edges.take(counts[missed]) != values[missed]]
+        return counts, missed
+
 
 def pairs_within(mz: np.ndarray, reach: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The indices of each m/z and each of the `others` within its reach."""

@@ -9,13 +9,13 @@ import numpy as np
 from daskdeconv.errors import InputError
 from daskdeconv.io.axis.centroids import are_scattered
 from daskdeconv.io.axis.gaps import with_stripped_channels
-from daskdeconv.io.axis.lookup import ChannelLookup
 from daskdeconv.io.axis.order import rising, rising_centroids, without_intensities
 from daskdeconv.io.axis.placing import CommonAxis
 from daskdeconv.io.axis.spacing import Spacing, in_runs, is_lattice
 from daskdeconv.io.limits import MAX_CHANNELS
 from daskdeconv.io.progress import progress
 from daskdeconv.io.spectra import SAMPLE_POINTS, IndexedSource, Notes, RawSpectrum, SpectrumIndex
+from daskdeconv.numerics.searching import Edges
 
 SURVEY_POINTS = 8_000_000  # past this, axes that are all alike in the sample are checked only as they are read
 MAX_CENTROIDS = 4_000_000
@@ -143,7 +143,7 @@ def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int, *
     notes: dict[str, None] = {}
     alike = True
     previous = None
-    known: ChannelLookup | None = None
+    known: Edges | None = None
     waiting: list[np.ndarray] = []
     points = 0
     with progress("Reading the m/z axes", len(spectra)) as advance:
@@ -159,8 +159,8 @@ def _take_census(spectra: SpectrumIndex, union: np.ndarray | None, limit: int, *
             notes |= dict.fromkeys(mended)
             ends[row] = mz[0], mz[-1]
             if union is not None:
-                known = known or ChannelLookup(union)
-                _, new = known.guess(mz)
+                known = known or Edges(union)
+                _, new = known.find(mz)
                 waiting.append(mz[new])
                 points += len(new)
                 if points > max(len(union), 2**16):  # merging as the union doubles keeps the cost linear

@@ -8,12 +8,12 @@ from typing import Any, Literal
 import numpy as np
 
 from daskdeconv.errors import InputError
-from daskdeconv.io.axis.lookup import ChannelLookup
 from daskdeconv.io.axis.order import rising, rising_centroids
 from daskdeconv.io.axis.spacing import Spacing
 from daskdeconv.io.spectra import Notes, Readable
 from daskdeconv.numerics.point_lists import PointList, added
 from daskdeconv.numerics.resampling import GridShifter, SpectrumResampler
+from daskdeconv.numerics.searching import Edges
 
 FEW_IONS = 3.5  # in a channel
 
@@ -67,17 +67,18 @@ class CommonAxis:
 
     def _channels(self, mz: np.ndarray, spectra: Readable, row: int) -> np.ndarray:
         """Where each m/z is on this axis."""
-        channels = self._lookup.find(mz) if self.method == "grid" else None
-        if channels is None:
-            raise InputError(
-                f"The m/z axis of {spectra.name(row)} is not the one found when the source was opened. "
-                "If the source has not changed, give an axis (mz=, --mz) to have all spectra resampled."
-            )
-        return channels
+        if self.method == "grid":
+            channels, strangers = self._lookup.find(mz)
+            if not len(strangers):
+                return channels
+        raise InputError(
+            f"The m/z axis of {spectra.name(row)} is not the one found when the source was opened. "
+            "If the source has not changed, give an axis (mz=, --mz) to have all spectra resampled."
+        )
 
     @cached_property
-    def _lookup(self) -> ChannelLookup:
-        return ChannelLookup(self.mz)
+    def _lookup(self) -> Edges:
+        return Edges(self.mz)
 
     @cached_property
     def _edges(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
+from scipy.sparse import csr_array
 
 from daskdeconv.model.ions.amounts import AmountFit
 from daskdeconv.model.ions.contrast import Contrast, judge, pixel_weights
@@ -61,8 +62,10 @@ class Look:
             assert residual is not None
             widths = self.ions.fwhm * drift.swell[row]
             lattice_means(sample.mz, residual.channels, residual.values, fit.apexes(row)[is_watched], widths, windows)
-            self.amounts[row] = np.nan_to_num(amounts[is_watched])
-            self.residuals[row] = np.nan_to_num(windows)
+            self.amounts[row] = amounts[is_watched]
+            self.residuals[row] = windows
+        for values in (self.amounts, self.residuals):
+            values[np.isnan(values)] = 0
         around = np.arange(len(self.ions.mz)) + _AROUND[:, np.newaxis]
         self.around = around.clip(0, len(self.ions.mz) - 1)
         nodes = self.ions.mz[:, np.newaxis] + np.outer(self.ions.fwhm, node_offsets(_REACH))
@@ -76,11 +79,8 @@ class Look:
         taps = probe.taps[1]
         leans = np.einsum("n,pjn->pj", taps.astype(np.float32), self.residuals)
         heights = self.amounts / self.swell
-        signal = np.zeros_like(heights)
-        movable = np.zeros_like(heights)
-        for ions, shapes in zip(self.around, self.shapes, strict=True):
-            signal += heights[:, ions] * (shapes @ taps**2)
-            movable += (heights[:, ions] * (np.gradient(shapes, 1 / NODES_PER_WIDTH, axis=1) @ taps)) ** 2
+        signal = self._from_around(heights, self.shapes @ taps**2)
+        movable = self._from_around(heights**2, (np.gradient(self.shapes, 1 / NODES_PER_WIDTH, axis=2) @ taps) ** 2)
         floor = probe.floor_gain[1] * self.floor**2 / self.channels
         parts = [floor, self.shot * self.floor * signal / self.channels, movable]
         beside = self._neighbours_amounts()
@@ -93,12 +93,17 @@ class Look:
         scale = _measured_scale(contrast(guess), parts, self.is_alone, guess)
         return scale, contrast(scale)
 
+    def _from_around(self, values: np.ndarray, gains: np.ndarray) -> np.ndarray:
+        """For each pixel and ion, the sum of the `values` of the ions around it, each times its gain."""
+        ions = np.broadcast_to(np.arange(values.shape[1]), self.around.shape)
+        return np.ascontiguousarray(values @ csr_array((gains.ravel(), (self.around.ravel(), ions.ravel()))))
+
     def _neighbours_amounts(self) -> np.ndarray:
         """For each ion, those of the neighbour that weighs most on it, or zeros."""
         ions = self.ions
         distances = np.abs(ions.mz[self.around] - ions.mz) / ions.fwhm[self.around]
         weights = ions.height[self.around] / (1 + distances**2) ** 2 * (distances > 0) * (distances < _NEIGHBOURLY)
-        return self.amounts[:, np.choose(weights.argmax(axis=0), self.around)] * weights.any(axis=0)
+        return self.amounts.take(np.choose(weights.argmax(axis=0), self.around), axis=1) * weights.any(axis=0)
 
     def window(self, members: np.ndarray) -> Window:
         """Around the strongest of some ions, with those put back."""

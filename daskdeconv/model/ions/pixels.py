@@ -54,7 +54,7 @@ def interpolated(knots: np.ndarray, values: np.ndarray, mz: np.ndarray) -> np.nd
     """Each row of `values` at each `mz`: linear between the knots, and level beyond them."""
     place = np.interp(mz, knots, np.arange(len(knots)))
     below = np.minimum(place.astype(int), len(knots) - 2)
-    return (below + 1 - place) * values[:, below] + (place - below) * values[:, below + 1]
+    return (below + 1 - place) * values.take(below, axis=1) + (place - below) * values.take(below + 1, axis=1)
 
 
 def _usable(channels: np.ndarray, values: np.ndarray, length: int, has_baseline: bool) -> Spectrum | None:

@@ -69,7 +69,7 @@ class Standard:
         heights, contrasts = self._heights_and_contrasts(spectra)
         return np.where(contrasts >= least_contrast, heights, 0)
 
-    @np.errstate(invalid="ignore")
+    @np.errstate(invalid="ignore", over="ignore")  # without noise, a contrast is infinite
     def _heights_and_contrasts(self, spectra: Rows) -> tuple[np.ndarray, np.ndarray]:
         if self.axis is None:
             centroids = as_point_lists(spectra)
