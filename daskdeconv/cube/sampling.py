@@ -59,13 +59,16 @@ def _read(cube: xr.DataArray, pixels: np.ndarray, convert: Convert) -> Rows:
     if not shape:
         return convert(cube.values[np.newaxis])
     stretches = np.split(pixels, np.flatnonzero((np.diff(pixels) > 1) | (pixels[1:] % shape[-1] == 0)) + 1)
-    shared = dask.delayed(convert, traverse=False)
     parts = []
     for stretch in stretches:
         *outer, first = (int(index) for index in np.unravel_index(stretch[0], shape))
-        part = cube.variable[(*outer, slice(first, first + len(stretch)))].data
-        parts.append(shared(part) if isinstance(part, da.Array) else convert(part))
-    return _stacked(dask.compute(*parts))
+        parts.append(cube.variable[(*outer, slice(first, first + len(stretch)))].data)
+    if not isinstance(parts[0], da.Array):
+        return _stacked([convert(part) for part in parts])
+    # As one array, since dask goes through the whole cube's graph for each that it is given.
+    rows = da.concatenate(parts).rechunk({1: -1}, method="tasks")
+    shared = dask.delayed(convert, traverse=False)
+    return _stacked(dask.compute(*map(shared, rows.to_delayed().ravel())))
 
 
 def _gathered(
