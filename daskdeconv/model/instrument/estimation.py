@@ -138,13 +138,18 @@ def _learned(given: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
     return learned
 
 
-def relearned(settings: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
-    """Resolved `settings`, with the width, the scatter and the floor of other spectra from the same instrument."""
+def relearned(settings: Settings, spectra: Rows, mz: np.ndarray, baseline_reach: float) -> Settings:
+    """Resolved `settings`, with the width, the scatter and the floor of other spectra from the same instrument.
+
+    The baseline follows that width, with a share of the default reach.
+    """
     spectra = usable(spectra)
     no_baseline = settings.zero_baseline and lacks_baseline(spectra, mz, fwhm_at(settings, mz))
     settings = with_changes(settings, zero_baseline=no_baseline, noise_colour=None)
     unknown = {"fwhm", "noise_colour", *SCALES} - {"shot_noise"}
-    return _with_floor(_with_instrument(settings, spectra, peaks_in(spectra, mz), mz, unknown), spectra, mz, unknown)
+    settings = _with_instrument(settings, spectra, peaks_in(spectra, mz), mz, unknown)
+    mu = limits.default_mu(mz, baseline_reach * fwhm_at(settings, mz), 2)
+    return _with_floor(with_changes(settings, order=2, boundary="free", mu=mu), spectra, mz, unknown)
 
 
 def _warn_of_clipping(spectra: Rows, mz: np.ndarray, settings: Settings) -> None:

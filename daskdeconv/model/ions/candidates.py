@@ -24,18 +24,12 @@ _NOISE_ERROR = 1.2  # by which a pixel's noise may be underestimated
 _UNEVEN = 3  # how many times as many false peaks a place may have as its surroundings
 _CHANCE = 1e-6  # that noise alone makes a rare ion, at each place
 _LEAST_HEIGHT = 0.01  # in the mean, over the noise of a pixel: below it, an image would show nothing
-_SUPPLE = 0.6  # the reach of the baseline under the mean, over the default
+_SUPPLE = 0.6  # the reach of the mean's baseline over the default, or a bend that all pixels share would be a feature
 _OWN_SHARE = 0.3  # of a peak's height, that must show. An equal neighbour one width away hides about half.
 _REMOVAL_ERROR = 0.05  # of what neighbours add at a peak: on a hump, their heights and widths are off by as much
 _LEAST_WIDTH_SCATTER = 0.05  # With rigid widths, a hump of the mean is fitted as a row, whose ends stand out.
 _TURNS = 12
 _APART = 0.75  # in FWHM: the least distance of a rare ion from any other
-
-
-def _for_the_mean(settings: Settings, mz: np.ndarray) -> Settings:
-    """With a supple baseline, since a bend that all pixels share would add up to a feature."""
-    mu = limits.default_mu(mz, _SUPPLE * fwhm_at(settings, mz), 2)
-    return with_changes(for_search(settings), order=2, boundary="free", mu=mu)
 
 
 def _height_filter(peaks: PeakList, fwhm: np.ndarray, mz: np.ndarray, settings: Settings) -> csr_array:
@@ -73,9 +67,8 @@ def _common_ions(survey: Survey, mz: np.ndarray, settings: Settings) -> Ions:
     mean = (survey.intensity / survey.pixels).astype(np.float32)[np.newaxis]  # the rounding hides the order of the sums
     searching = for_search(settings)
     if survey.pixels > 1:
-        searching = _for_the_mean(settings, mz)
         shot_noise = (settings.shot_noise or 0) / survey.pixels**0.5  # in units of the mean's own noise
-        searching = relearned(with_changes(searching, shot_noise=shot_noise), mean, mz)
+        searching = relearned(with_changes(searching, shot_noise=shot_noise), mean, mz, _SUPPLE)
         searching = with_changes(searching, width_scatter=max(searching.width_scatter or 0, _LEAST_WIDTH_SCATTER))
     peaks = fit_spectra(mean, mz, searching).peaks
     peaks = peaks.only(peaks.height >= max(_LEAST_HEIGHT * survey.noise, settings.min_height) / survey.pixels)
