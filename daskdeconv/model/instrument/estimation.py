@@ -28,6 +28,7 @@ _LEARNED = ("fwhm", "shape", "zero_baseline", "noise_colour", *SCALES)
 _UNUSED = {"width_scatter": 0.12, "tail_scatter": 0.3, "shape_error": 0.02, "shot_noise": 0.0, "noise_colour": 1.0}
 _FEW_IONS = 4
 _HALF_OF_A_PAIR = 0.6  # the width of one peak over that of two that just merge
+_NARROWER = 0.9  # than the learned width: the parts of pairs, on average with the single peaks among them
 _MIN_FWHM = 1.15  # in channels: any narrower peak is one point, whose width the data cannot tell
 
 
@@ -111,6 +112,9 @@ def _unless_pairs(learned: Settings, spectra: Rows, mz: np.ndarray, given: Setti
     narrower = _filled(exact, **{name: getattr(learned, name) for name in _LEARNED})
     leaves_noise, parts = fitted(narrower)
     if not leaves_noise or not 0 < len(parts) <= 2.5 * len(peaks):
+        return learned
+    # More peaks can also follow shot noise, but then the tall ones are as wide as before.
+    if np.average(parts["fwhm"] / fwhm_at(learned, parts["mz"]), weights=parts["height"] ** 2) > _NARROWER:
         return learned
     found = Prominent(parts["mz"], parts["fwhm"], parts["height"], parts["snr"], parts["height"])
     return with_changes(narrower, fwhm=first_knots(found, mz))

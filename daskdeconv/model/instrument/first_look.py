@@ -15,6 +15,7 @@ MANY_ZEROS = 0.2  # the share of a spectrum from which its noise shows in its le
 BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
 _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
 _BEYOND_CHANCE = 12.0  # which one peak must reach, since correlated noise gets further
+_MOST_RISE = 2.0  # of the noise from one scale to the next: more may come of peaks that fill the axis
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
 _REACH = 10  # in boxes, within which a peak must have its valleys
 _WIDTHS = (3.0, 7.0)  # in boxes: each peak is measured at the first scale at which it is this wide
@@ -49,6 +50,18 @@ def _spread_of_bends(y: np.ndarray, lag: int) -> np.ndarray:
     bends = np.abs(y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]) / np.sqrt(6)
     values = np.abs(y[lag:-lag]) / np.sqrt(6)
     return spread_of_bends(np.arange(lag, len(y) - lag), bends, values, len(y), WINDOW * max(lag // 2, 1))
+
+
+def _rise_of_noise(y: np.ndarray, noise: np.ndarray, box: int) -> float:
+    """From a running mean over a `box` to one over two. It is above 1 if the noise is smooth, as after interpolation.
+
+    Second differences then miss most of the noise, and its ripples would pass for peaks.
+    """
+    if len(y) < 2 * _REACH * box:
+        return 1.0
+    averaged = _spread_of_bends((y[:-box] + y[box:]) / 2, 4 * box)
+    rises = averaged / np.maximum(noise[box:], 1e-300)
+    return float(np.clip(np.quantile(rises, 0.25), 1, _MOST_RISE))  # crowded peaks raise it only in places
 
 
 def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, box: int) -> Prominent:
@@ -99,10 +112,15 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
     level = BELOW_CUT_OFF * cut_off_level(y)
     ion = single_ions(y)[0] if among_zeros else 0.0
+    is_smooth = not among_zeros
     found = joined([])
     for scale in range(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
         box = 2**scale
         noise = np.full(len(y), level / np.sqrt(box)) if among_zeros else _spread_of_bends(y, 2 * box)
+        if is_smooth:
+            rise = _rise_of_noise(y, noise, box)
+            noise *= rise**2
+            is_smooth = rise > 1  # once averaging has lowered the noise, a later rise is one of peaks
         if ion:
             noise = np.sqrt(noise**2 + ion / box * y / _WIDTHS[0] / 4)
         found = _merged(found, _at_one_scale(mz, y, noise, box))
