@@ -1,5 +1,6 @@
 """A first look at spectra of an unknown instrument: the peaks that stand out at any scale."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ MANY_ZEROS = 0.2  # the share of a spectrum from which its noise shows in its le
 BELOW_CUT_OFF = 0.75  # the noise among counts, over the lower quartile of their points
 _CLEAR = 8.0  # the least prominence, in standard deviations: noise reaches about 6 from valley to top
 _BEYOND_CHANCE = 12.0  # which one peak must reach, since correlated noise gets further
-_MOST_RISE = 2.0  # of the noise from one scale to the next: more may come of peaks that fill the axis
+_MOST_MISSED = 6.0  # times the noise that shows, which is enough for twenty times the channels
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
 _REACH = 10  # in boxes, within which a peak must have its valleys
 _WIDTHS = (3.0, 7.0)  # in boxes: each peak is measured at the first scale at which it is this wide
@@ -52,16 +53,31 @@ def _spread_of_bends(y: np.ndarray, lag: int) -> np.ndarray:
     return spread_of_bends(np.arange(lag, len(y) - lag), bends, values, len(y), WINDOW * max(lag // 2, 1))
 
 
-def _rise_of_noise(y: np.ndarray, noise: np.ndarray, box: int) -> float:
-    """From a running mean over a `box` to one over two. It is above 1 if the noise is smooth, as after interpolation.
+def _running_means(y: np.ndarray, scales: int) -> list[np.ndarray]:
+    """Over 1, 2, 4 and more channels."""
+    means = [y]
+    for scale in range(scales - 1):
+        means.append((means[-1][: -(2**scale)] + means[-1][2**scale :]) / 2)
+    return means
 
-    Second differences then miss most of the noise, and its ripples would pass for peaks.
+
+def _noise_at_scales(means: list[np.ndarray]) -> list[np.ndarray]:
+    """Averaging lowers noise. Where it seems to raise it, the noise is smooth, as after interpolation.
+
+    Second differences then miss most of it, and its ripples would pass for peaks. So the finer scales get the noise
+    of the first that shows all of it. A later rise is one of peaks.
     """
-    if len(y) < 2 * _REACH * box:
-        return 1.0
-    averaged = _spread_of_bends((y[:-box] + y[box:]) / 2, 4 * box)
-    rises = averaged / np.maximum(noise[box:], 1e-300)
-    return float(np.clip(np.quantile(rises, 0.25), 1, _MOST_RISE))  # crowded peaks raise it only in places
+    noises = [_spread_of_bends(y, 2 * 2**scale) for scale, y in enumerate(means)]
+    rises = []
+    for fine, coarse in pairwise(noises):
+        rise = np.quantile(coarse / np.maximum(fine[: len(coarse)], 1e-300), 0.25)  # which crowded places do not move
+        if rise <= 1:
+            break
+        rises.append(rise)
+    for scale in range(len(rises)):
+        missed = min(np.prod(rises[scale:]), _MOST_MISSED)
+        noises[scale] *= missed * min(missed, np.sqrt(2))  # which the averaging has taken
+    return noises
 
 
 def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, box: int) -> Prominent:
@@ -112,20 +128,20 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
     level = BELOW_CUT_OFF * cut_off_level(y)
     ion = single_ions(y)[0] if among_zeros else 0.0
-    is_smooth = not among_zeros
+    if len(y) <= 4:
+        return joined([])
+    scales = min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1)
+    means = _running_means(y, scales)
+    if among_zeros:
+        noises = [np.full(len(mean), level / np.sqrt(2**scale)) for scale, mean in enumerate(means)]
+    else:
+        noises = _noise_at_scales(means)
     found = joined([])
-    for scale in range(min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1) * (len(y) > 4)):
+    for scale, (places, mean, noise) in enumerate(zip(_running_means(mz, scales), means, noises, strict=True)):
         box = 2**scale
-        noise = np.full(len(y), level / np.sqrt(box)) if among_zeros else _spread_of_bends(y, 2 * box)
-        if is_smooth:
-            rise = _rise_of_noise(y, noise, box)
-            noise *= rise**2
-            is_smooth = rise > 1  # once averaging has lowered the noise, a later rise is one of peaks
         if ion:
-            noise = np.sqrt(noise**2 + ion / box * y / _WIDTHS[0] / 4)
-        found = _merged(found, _at_one_scale(mz, y, noise, box))
-        mz = (mz[:-box] + mz[box:]) / 2
-        y = (y[:-box] + y[box:]) / 2
+            noise = np.sqrt(noise**2 + ion / box * mean / _WIDTHS[0] / 4)
+        found = _merged(found, _at_one_scale(places, mean, noise, box))
     return _without_lobes(found) if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
 
 
@@ -144,7 +160,9 @@ def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
 
 def first_colour(y: np.ndarray, fwhm_in_channels: float, box: int) -> float:
     """Interpolation makes it seem too high in single channels, and crowded peaks in the boxes of the noise's level."""
-    is_straight = np.abs(np.diff(y, 2)) < 4 * np.finfo(np.float32).eps * np.abs(y[1:-1])
+    lag = max(int(fwhm_in_channels / 2), 1)  # over which an interpolated spectrum is not straight
+    bends = y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]
+    is_straight = np.abs(bends) < 4 * np.finfo(np.float32).eps * np.abs(y[lag:-lag])
     if 2 * is_straight.sum() > len(y):
         return 1.0  # no noise shows, and the bends of the peaks would pass for a strongly coloured one
     return min(_colour_from(y, size, fwhm_in_channels) for size in {1, box})
