@@ -137,7 +137,8 @@ def _learned(given: Settings, spectra: Rows, mz: np.ndarray) -> Settings:
         unknown -= {"fwhm", "shape"}
         peaks = peaks_in(pixels, mz)
     learned = _with_floor(_with_instrument(settings, pixels, peaks, mz, unknown), pixels, mz, unknown)
-    if "fwhm" in unknown and joined(peaks).ions().max() <= _FEW_IONS:
+    shows_noise = isinstance(pixels, np.ndarray)  # among zeros, any fit leaves less than the floor
+    if "fwhm" in unknown and shows_noise and joined(peaks).ions().max() <= _FEW_IONS:
         return _unless_pairs(learned, pixels, mz, given)
     return learned
 

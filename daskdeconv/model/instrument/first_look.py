@@ -20,6 +20,8 @@ _MOST_MISSED = 6.0  # times the noise that shows, which is enough for twenty tim
 _SCALES = 7  # anything wider is past the limit of the solver, and is baseline
 _REACH = 10  # in boxes, within which a peak must have its valleys
 _WIDTHS = (3.0, 7.0)  # in boxes: each peak is measured at the first scale at which it is this wide
+_SHOT_RIPPLES = 17.0  # the snr of five deviations of shot noise, of which the look at faint peaks counts only a part
+_FLANKS = 1.0  # in FWHM: how far from the middle of a peak they are
 _LOBES = 3.0  # in FWHM: how far from a peak they count
 _RESOLVED = 0.25  # the prominence, as a share of a wide peak's, from which a narrower one shows it to be a cluster
 
@@ -103,15 +105,17 @@ def _at_one_scale(mz: np.ndarray, y: np.ndarray, noise: np.ndarray, box: int) ->
     return found.only((_WIDTHS[0] * (box > 1) <= left + right) & (left + right < _WIDTHS[1]))
 
 
-def _merged(narrow: Prominent, wide: Prominent) -> Prominent:
+def _merged(narrow: Prominent, wide: Prominent, ripple_snr: float) -> Prominent:
     """A wide peak replaces the ripples on it, unless they are high enough to make it a cluster."""
     if not len(wide.mz):
         return narrow
     host = np.searchsorted((wide.mz[1:] + wide.mz[:-1]) / 2, narrow.mz)
-    inside = np.abs(narrow.mz - wide.mz[host]) < wide.fwhm[host] / 2
+    distance = np.abs(narrow.mz - wide.mz[host]) / wide.fwhm[host]
+    is_noise = (distance < _FLANKS) & (narrow.snr < ripple_snr)
+    inside = distance < 0.5
     is_cluster = np.zeros(len(wide.mz), bool)
-    is_cluster[host[inside & (narrow.prominence > _RESOLVED * wide.prominence[host])]] = True
-    return joined([narrow.only(~inside | is_cluster[host]), wide.only(~is_cluster)])
+    is_cluster[host[inside & ~is_noise & (narrow.prominence > _RESOLVED * wide.prominence[host])]] = True
+    return joined([narrow.only(~is_noise & (~inside | is_cluster[host])), wide.only(~is_cluster)])
 
 
 def _without_lobes(peaks: Prominent) -> Prominent:
@@ -141,7 +145,7 @@ def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
         box = 2**scale
         if ion:
             noise = np.sqrt(noise**2 + ion / box * mean / _WIDTHS[0] / 4)
-        found = _merged(found, _at_one_scale(places, mean, noise, box))
+        found = _merged(found, _at_one_scale(places, mean, noise, box), _SHOT_RIPPLES if ion else 0)
     return _without_lobes(found) if found.snr.max(initial=0) > _BEYOND_CHANCE else joined([])
 
 

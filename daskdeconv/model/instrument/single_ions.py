@@ -6,7 +6,8 @@ from daskdeconv.model.fit.islands import NEGLIGIBLE
 
 _NARROWER = 0.85  # a single ion leaves only the detector's pulse, which is narrower than a peak of many
 _LARGEST = 0.01  # the share of the islands that stand for peaks
-_APART = 0.5  # the least share of zeros. With fewer, even the small islands are several ions.
+_APART = 0.5  # the least share of zeros. With fewer, all but the lowest islands are several ions.
+_SPIKE = 1.5  # in channels: narrower islands are raw counts
 _FEW = 8
 _STRAY = 10.0  # the most ions in an island that count as background
 
@@ -25,12 +26,15 @@ def lowest_islands(y: np.ndarray) -> float:
 def single_ions(y: np.ndarray) -> tuple[float, float]:
     """The sum over a typical island, and the number of stray ions. Both are 0 unless islands are single ions."""
     starts = _island_starts(y)
-    if len(starts) < _FEW or y.min() < 0 or np.mean(y == 0) < _APART:
+    if len(starts) < _FEW or y.min() < 0:
         return 0.0, 0
     areas = np.add.reduceat(y, starts)
     breadths = areas / np.maximum.reduceat(y, starts)
     order = np.argsort(areas, kind="stable")
     typical = np.median(breadths[order[: len(order) // 2]])
     of_peaks = np.median(breadths[order[-int(_LARGEST * len(order)) - 3 :]])
-    ion = float(np.median(areas))
-    return (ion, np.minimum(areas / ion, _STRAY).sum()) if typical < _NARROWER * of_peaks or typical < 1.5 else (0.0, 0)
+    are_apart = np.mean(y == 0) >= _APART
+    if not (typical < _SPIKE or (are_apart and typical < _NARROWER * of_peaks)):
+        return 0.0, 0
+    ion = float(np.median(areas) if are_apart else lowest_islands(y))
+    return ion, np.minimum(areas / ion, _STRAY).sum()
