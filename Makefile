@@ -7,7 +7,7 @@ LOWEST := .venv/lowest
 WINDOWS := .venv/windows
 WINDOWS_TESTS := tests/windows/on_windows.py tests/io/fs/test_locations.py tests/io/fs/test_write_whole.py \
 	tests/io/test_files.py tests/io/export tests/exports/test_exporting.py tests/runtime/test_local.py
-BENCHMARKS := instruments accuracy ions speed end_to_end scale slides study orbitrap imzml whittaker picture
+BENCHMARKS := instruments accuracy ions speed end_to_end scale slides study orbitrap per_pixel imzml whittaker picture
 
 .PHONY: demo test test-lowest test-slurm test-hosts test-windows lint docs bench wheel-check kernels scverse
 

@@ -23,6 +23,7 @@ THREADS = 2
 
 class Cost(NamedTuple):
     seconds: float
+    processor_seconds: float
     peak_bytes: int
 
 
@@ -85,22 +86,23 @@ _LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
 
 
 def cost_of(*arguments: str | Path) -> Cost:
-    """The wall time and peak resident memory of a new Python process."""
+    """Of a new Python process."""
     done = subprocess.run([sys.executable, "-c", _LAUNCHER, sys.executable, *arguments], capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    seconds, peak = done.stdout.split()
-    return Cost(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024))
+    seconds, processor, peak = done.stdout.split()
+    return Cost(float(seconds), float(processor), int(peak) * (1 if sys.platform == "darwin" else 1024))
 
 
-def cost_of_run(source: Path, target: Path) -> Cost:
-    """The whole command with no settings. Its scheduler and its two threads are in that one process."""
-    return cost_of("-m", "daskdeconv", "run", source, target, f"--workers={THREADS}")
+def cost_of_run(source: Path, target: Path, workers: int = THREADS) -> Cost:
+    """The whole command with no settings. Its scheduler and its threads are in that one process."""
+    return cost_of("-m", "daskdeconv", "run", source, target, f"--workers={workers}")
 
 
 def seconds_for(action: Callable[[], object]) -> float:

@@ -22,18 +22,18 @@ from daskdeconv.settings import Settings
 from daskdeconv.simulation.spectra import DEMO, simulate_tissue
 
 DOCS = Path(__file__).parents[1] / "docs"
-SETS = {  # with the settings that are given
-    "myoglobin": {},
-    "peptide_image": {},
-    "bacteria": {},
-    "linear_peptides": {},
-    "timstof": {},
-    "orbitrap_peg": {},
-    "fticr": {},
-    "ion_trap": {},
-    "tofsims": {},
-    "seldi": {},
-}
+SETS = (
+    "myoglobin",
+    "peptide_image",
+    "bacteria",
+    "linear_peptides",
+    "timstof",
+    "orbitrap_peg",
+    "fticr",
+    "ion_trap",
+    "tofsims",
+    "seldi",
+)
 PAIR = "hidden_pair"
 BEFORE = 9  # in FWHM
 AFTER = 27  # further, since isotopes follow
@@ -59,7 +59,7 @@ def read_set(name: str) -> xr.DataArray:
 def fit_one(name: str) -> Fitted:
     """The spectrum at the ninth decile of the totals, which in an image is on the tissue."""
     cube = read_set(name)
-    settings = daskdeconv.estimate(cube, **SETS.get(name, {}))
+    settings = daskdeconv.estimate(cube)
     spectrum = cube[np.argsort(cube.values.sum(axis=1))[len(cube) * 9 // 10]]
     result = daskdeconv.deconvolve(spectrum, settings=settings).compute()
     fit = describe_fit(name, result, settings, spectrum.values)

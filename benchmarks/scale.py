@@ -1,4 +1,4 @@
-"""How memory and time grow with the image, and how soon a huge one starts to be written."""
+"""How memory and time grow with the image and the workers, and how soon a huge one starts to be written."""
 
 import logging
 import multiprocessing
@@ -34,6 +34,8 @@ def ten_times_the_pixels(folder: Path, shape: tuple[int, int], channels: int) ->
     print(f"peak memory, {sizes} | {large.peak_bytes / small.peak_bytes:.2f} ({megabytes})")
     seconds = f"{large.seconds:.1f} s over {small.seconds:.1f} s"
     print(f"time, {sizes} | {large.seconds / small.seconds:.1f} ({seconds})")
+    alone = cost_of_run(folder / f"{10 * shape[0]}.imzML", folder / "alone.zarr", workers=1)
+    print(f"time, one worker over {THREADS} | {alone.seconds / large.seconds:.2f}")
 
 
 def lazy_cube(side: int, channels: int) -> xr.DataArray:
