@@ -100,9 +100,9 @@ def cost_of(*arguments: str | Path) -> Cost:
     return Cost(float(seconds), float(processor), int(peak) * (1 if sys.platform == "darwin" else 1024))
 
 
-def cost_of_run(source: Path, target: Path, workers: int = THREADS) -> Cost:
-    """The whole command with no settings. Its scheduler and its threads are in that one process."""
-    return cost_of("-m", "daskdeconv", "run", source, target, f"--workers={workers}")
+def cost_of_run(source: Path, target: Path) -> Cost:
+    """The whole command with no settings. Its scheduler and its two threads are in that one process."""
+    return cost_of("-m", "daskdeconv", "run", source, target, f"--workers={THREADS}")
 
 
 def seconds_for(action: Callable[[], object]) -> float:

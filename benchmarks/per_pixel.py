@@ -6,7 +6,7 @@ It counts processor time, less that of a small image, so neither the start nor t
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -19,7 +19,9 @@ from benchmarks import peers
 from benchmarks.harness import DATA, THREADS, cost_of, has_instruments, is_quick, real_spectra
 from daskdeconv.simulation.orbitrap import simulate_orbitrap
 
-Spectra = list[tuple[np.ndarray, np.ndarray]]
+Spectrum = tuple[np.ndarray, np.ndarray]
+Spectra = list[Spectrum]
+Script = Callable[[ImzMLParser], object]
 
 WIDTH = 40
 SMALL_SHARE = 8
@@ -27,9 +29,13 @@ BIN_PPM = 10
 FEATURES = 3000
 
 
-def read(source: Path) -> Spectra:
-    with warnings.catch_warnings(action="ignore"), ImzMLParser(str(source)) as parser:
-        return [parser.getspectrum(pixel) for pixel in range(len(parser.coordinates))]
+def opened(source: Path) -> ImzMLParser:
+    with warnings.catch_warnings(action="ignore"):
+        return ImzMLParser(str(source))
+
+
+def read(parser: ImzMLParser) -> Iterator[Spectrum]:
+    return map(parser.getspectrum, range(len(parser.coordinates)))
 
 
 def write(path: Path, spectra: Spectra, pixels: int, kind: str) -> Path:
@@ -39,29 +45,35 @@ def write(path: Path, spectra: Spectra, pixels: int, kind: str) -> Path:
     return path
 
 
-def pick_each_pixel(source: Path) -> None:
-    for spectrum in read(source):
-        peers.pick_with_openms(*spectrum, window=0, top_hat=False)
+def once_each(mz: np.ndarray, heights: np.ndarray) -> Spectrum:
+    """SCiLS Lab wrote some centroids twice."""
+    distinct, first = np.unique(mz, return_index=True)
+    return distinct, heights[first]
 
 
-def sum_into_bins(source: Path) -> np.ndarray:
+def pick_each_pixel(parser: ImzMLParser) -> None:
+    for mz, intensity in read(parser):
+        peers.pick_with_openms(mz.copy(), intensity, window=0, top_hat=False)
+
+
+def sum_into_bins(parser: ImzMLParser) -> np.ndarray:
     """The images of the fullest bins, from two readings."""
     edges = np.exp(np.arange(np.log(200), np.log(2000), 1e-6 * BIN_PPM))
     totals = np.zeros(len(edges) + 1)
-    for mz, heights in read(source):
+    for mz, heights in read(parser):
         np.add.at(totals, edges.searchsorted(mz), heights)
     fullest = edges[np.sort(totals[:-1].argsort()[-FEATURES:])]
-    return np.float32([np.bincount(fullest.searchsorted(mz), heights, FEATURES + 1) for mz, heights in read(source)])
+    return np.float32([np.bincount(fullest.searchsorted(mz), heights, FEATURES + 1) for mz, heights in read(parser)])
 
 
-def compare(name: str, spectra: Spectra, pixels: int, kind: str, script: Callable[[Path], object], turns: int) -> None:
+def compare(name: str, spectra: Spectra, pixels: int, kind: str, script: Script, turns: int) -> None:
     def run(source: Path) -> float:
         flags = "--no-cubes", "--ion-images", "--overwrite", f"--workers={THREADS}"
         return cost_of("-m", "daskdeconv", "run", source, source.with_suffix(".zarr"), *flags).processor_seconds
 
     def run_script(source: Path) -> float:
         start = time.process_time()
-        script(source)
+        script(opened(source))
         return time.process_time() - start
 
     few = pixels // SMALL_SHARE
@@ -78,9 +90,11 @@ def main() -> None:
     compare("simulated Orbitrap, over pyimzML and OpenMS", orbitrap, pixels, "profile", pick_each_pixel, turns)
     if has_instruments():
         mz, dense = real_spectra("timstof")
-        stripped = [(mz[kept], y[kept]) for y in dense for kept in [binary_dilation(y > 0)]]
+        stripped = [(mz[kept], y[kept]) for y in dense[dense.any(axis=1)] for kept in [binary_dilation(y > 0)]]
         compare("timsTOF, over pyimzML and OpenMS", stripped, 2 * pixels, "profile", pick_each_pixel, turns)
-        centroids = [pixel for file in sorted((DATA / "study").glob("*_rep1.imzML")) for pixel in read(file)]
+        centroids = [
+            once_each(*pixel) for file in sorted((DATA / "study").glob("*_rep1.imzML")) for pixel in read(opened(file))
+        ]
         compare("FT-ICR centroids, over pyimzML and bins", centroids, 5 * pixels, "centroid", sum_into_bins, turns)
 
 

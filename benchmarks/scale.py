@@ -7,6 +7,7 @@ import threading
 import time
 from _thread import interrupt_main
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -16,7 +17,7 @@ import xarray as xr
 from distributed import Client
 
 import daskdeconv
-from benchmarks.harness import THREADS, cost_of_run, example_spectra, is_quick, write_image
+from benchmarks.harness import THREADS, cost_of, cost_of_run, example_spectra, is_quick, seconds_in_turns, write_image
 from daskdeconv.pipeline.warming import compile_kernels
 from daskdeconv.simulation.spectra import simulate_spectra
 
@@ -34,8 +35,13 @@ def ten_times_the_pixels(folder: Path, shape: tuple[int, int], channels: int) ->
     print(f"peak memory, {sizes} | {large.peak_bytes / small.peak_bytes:.2f} ({megabytes})")
     seconds = f"{large.seconds:.1f} s over {small.seconds:.1f} s"
     print(f"time, {sizes} | {large.seconds / small.seconds:.1f} ({seconds})")
-    alone = cost_of_run(folder / f"{10 * shape[0]}.imzML", folder / "alone.zarr", workers=1)
-    print(f"time, one worker over {THREADS} | {alone.seconds / large.seconds:.2f}")
+
+
+def more_workers(folder: Path, shape: tuple[int, int], channels: int, repeats: int) -> None:
+    source = write_image(folder / "workers.imzML", shape, *example_spectra(channels))
+    run = partial(cost_of, "-m", "daskdeconv", "run", source, folder / "workers.zarr", "--overwrite")
+    one, more = seconds_in_turns([partial(run, f"--workers={count}") for count in (1, THREADS)], repeats)
+    print(f"time, one worker over {THREADS} | {one / more:.2f} ({one:.1f} s over {more:.1f} s)")
 
 
 def lazy_cube(side: int, channels: int) -> xr.DataArray:
@@ -75,6 +81,7 @@ def main() -> None:
     compile_kernels()
     with tempfile.TemporaryDirectory() as folder:
         ten_times_the_pixels(Path(folder), *(((2, 4), 4_000) if quick else ((20, 200), 20_000)))
+        more_workers(Path(folder), *(((2, 4), 4_000, 1) if quick else ((100, 200), 20_000, 2)))
         huge = (300, 4_000, 0.1) if quick else (1000, 50_000, 20)
         # In a new process, whose memory owes nothing to the rows above.
         client = multiprocessing.get_context("spawn").Process(
