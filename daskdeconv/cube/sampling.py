@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskdeconv.cube.points import compute_parts, is_centroided, map_points, pixel_reader, point_reader
+from daskdeconv.cube.points import PointReader, compute_parts, is_centroided, map_points, pixel_reader, point_reader
 from daskdeconv.numerics.point_lists import PointLists, Rows, are_measured, as_point_lists
 from daskdeconv.numerics.sampling import golden_steps
 
@@ -87,9 +87,9 @@ def _gathered(
     return np.concatenate(indices)[:wanted], _stacked(found)[:wanted]
 
 
-def _measured_pixels(cube: xr.DataArray) -> np.ndarray:
+def _measured_pixels(cube: xr.DataArray, reader: PointReader | None) -> np.ndarray:
     """Their flat indices. Unless the cube has an index of them, it is read whole."""
-    if reader := pixel_reader(cube, as_points=False):
+    if reader:
         return np.unique(reader.places)
     return np.flatnonzero(cube.variable.notnull().any(cube.dims[-1]).values)
 
@@ -113,7 +113,7 @@ def sample_pixels(
     if len(indices) < wanted / 2 and everywhere > wanted:  # small regions on a large slide, or a step that drops most
         if not reader and not len(indices):
             indices, rows = _gathered(_draws(everywhere, wanted, run), read, wanted, 1)
-        if (reader or not len(indices)) and len(measured := _measured_pixels(cube)):
+        if (reader or not len(indices)) and len(measured := _measured_pixels(cube, reader)):
             draws = (measured[draw] for draw in _draws(len(measured), wanted, run))
             indices, rows = _gathered(draws, read, wanted, wanted / 2)
     places = np.unravel_index(indices, cube.shape[:-1]) if dims else ()

@@ -26,6 +26,7 @@ def cache_folder() -> str | None:
 
 def search_is_cached() -> bool:
     solvers: list[Any] = [solve_batch, solve_islands]
+    # The loaded ones first: this is asked for every block, and the other solver would be looked for on the disk.
     return any(solver.signatures for solver in solvers) or any(map(is_cached, solvers))
 
 

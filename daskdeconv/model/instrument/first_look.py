@@ -1,5 +1,6 @@
 """A first look at spectra of an unknown instrument: the peaks that stand out at any scale."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -48,19 +49,24 @@ def joined(parts: list[Prominent]) -> Prominent:
     return Prominent(*np.concatenate([np.empty((len(Prominent._fields), 0)), *parts], axis=1))
 
 
+def _bends(y: np.ndarray, lag: int) -> np.ndarray:
+    """The magnitudes of the second differences at a `lag`."""
+    return np.abs(y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag])
+
+
 def _spread_of_bends(y: np.ndarray, lag: int) -> np.ndarray:
     """The local noise, by the second differences at `lag` that are not zero. Those within half a lag are alike."""
-    bends = np.abs(y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]) / np.sqrt(6)
+    bends = _bends(y, lag) / np.sqrt(6)
     values = np.abs(y[lag:-lag]) / np.sqrt(6)
     return spread_of_bends(np.arange(lag, len(y) - lag), bends, values, len(y), WINDOW * max(lag // 2, 1))
 
 
-def _running_means(y: np.ndarray, scales: int) -> list[np.ndarray]:
+def _running_means(y: np.ndarray, scales: int) -> Iterator[np.ndarray]:
     """Over 1, 2, 4 and more channels."""
-    means = [y]
+    yield y
     for scale in range(scales - 1):
-        means.append((means[-1][: -(2**scale)] + means[-1][2**scale :]) / 2)
-    return means
+        y = (y[: -(2**scale)] + y[2**scale :]) / 2
+        yield y
 
 
 def _noise_at_scales(means: list[np.ndarray]) -> list[np.ndarray]:
@@ -129,17 +135,17 @@ def _without_lobes(peaks: Prominent) -> Prominent:
 
 def prominent_peaks(mz: np.ndarray, y: np.ndarray) -> Prominent:
     """The clear peaks of one spectrum with no missing value, on running means of 1, 2, 4 and more channels."""
-    among_zeros = np.mean(y == 0) > MANY_ZEROS and y.min() >= 0
-    level = BELOW_CUT_OFF * cut_off_level(y)
-    ion = single_ions(y)[0] if among_zeros else 0.0
     if len(y) <= 4:
         return joined([])
     scales = min(_SCALES, int(np.log2(max(len(y) / _REACH, 1))) + 1)
-    means = _running_means(y, scales)
-    if among_zeros:
-        noises = [np.full(len(mean), level / np.sqrt(2**scale)) for scale, mean in enumerate(means)]
+    means = list(_running_means(y, scales))
+    if np.mean(y == 0) > MANY_ZEROS and y.min() >= 0:
+        level = BELOW_CUT_OFF * cut_off_level(y)
+        noises = [np.broadcast_to(level / np.sqrt(2**scale), len(mean)) for scale, mean in enumerate(means)]
+        ion = single_ions(y)[0]
     else:
         noises = _noise_at_scales(means)
+        ion = 0.0
     found = joined([])
     for scale, (places, mean, noise) in enumerate(zip(_running_means(mz, scales), means, noises, strict=True)):
         box = 2**scale
@@ -165,8 +171,7 @@ def _colour_from(y: np.ndarray, box: int, fwhm_in_channels: float) -> float:
 def first_colour(y: np.ndarray, fwhm_in_channels: float, box: int) -> float:
     """Interpolation makes it seem too high in single channels, and crowded peaks in the boxes of the noise's level."""
     lag = max(int(fwhm_in_channels / 2), 1)  # over which an interpolated spectrum is not straight
-    bends = y[2 * lag :] - 2 * y[lag:-lag] + y[: -2 * lag]
-    is_straight = np.abs(bends) < 4 * np.finfo(np.float32).eps * np.abs(y[lag:-lag])
+    is_straight = _bends(y, lag) < 4 * np.finfo(np.float32).eps * np.abs(y[lag:-lag])
     if 2 * is_straight.sum() > len(y):
         return 1.0  # no noise shows, and the bends of the peaks would pass for a strongly coloured one
     return min(_colour_from(y, size, fwhm_in_channels) for size in {1, box})

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from daskdeconv import InputError, Settings, Shape, deconvolve, open_cube, peak_table
-from daskdeconv.model.instrument.estimation import relearned, resolve_settings
+from daskdeconv import InputError, Shape, deconvolve, open_cube, peak_table
+from daskdeconv.model.instrument.estimation import relearned
 from daskdeconv.model.shapes import fwhm_at, render_peaks
 from daskdeconv.simulation.spectra import simulate_spectra
 from tests.model.scenes import peaks, resolved, score
@@ -108,7 +108,7 @@ def test_nearly_every_pixel_of_real_tissue_shows_its_strongest_ion(data):
 def test_the_baseline_of_a_mean_follows_its_own_width():
     """Drift widens what is learned from sparse pixels, and a stiffer baseline would hide faint ions of the mean."""
     scene = simulate_spectra(0, spectra=1, channels=6000, peaks=40, sigma=(3, 3))
-    right = resolve_settings(Settings(), scene.mz, lambda: scene.intensity)
+    right = resolved(scene.mz, scene.intensity)
     wide = right.model_copy(update={"fwhm": tuple((mz, 1.3 * fwhm) for mz, fwhm in right.fwhm)})
     of_right, of_wide = (relearned(settings, scene.intensity, scene.mz, 0.6) for settings in (right, wide))
     assert of_wide.mu == pytest.approx(of_right.mu, rel=0.1)
