@@ -5,12 +5,14 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from pyimzml.ImzMLWriter import ImzMLWriter
+from scipy.ndimage import binary_dilation
 from scipy.sparse import csr_array
 
 from daskdeconv import deconvolve, estimate
@@ -19,6 +21,8 @@ from daskdeconv.simulation.spectra import simulate_spectra
 
 DATA = Path(os.environ.get("DASKDECONV_DATA", Path(__file__).parents[2] / "shared" / "data"))
 THREADS = 2
+
+Spectrum = tuple[np.ndarray, np.ndarray]
 
 
 class Cost(NamedTuple):
@@ -42,6 +46,12 @@ def real_spectra(name: str) -> tuple[np.ndarray, np.ndarray]:
             return mz, arrays["intensity"].reshape(-1, len(mz)).astype(np.float32)
         points = (arrays["value"].astype(np.float32), (arrays["pixel"], arrays["channel"]))
         return mz, csr_array(points, shape=(len(arrays["xy"]), len(mz))).toarray()
+
+
+def stripped(mz: np.ndarray, intensity: np.ndarray) -> Spectrum:
+    """With only the zeros beside each point, as a vendor exports it."""
+    kept = binary_dilation(intensity > 0)
+    return mz[kept], intensity[kept]
 
 
 def has_instruments() -> bool:
@@ -78,6 +88,14 @@ def write_image(path: Path, shape: tuple[int, int], mz: np.ndarray, spectra: np.
     pixels = (((x + 1, y + 1), spectra[number % len(spectra)]) for number, (y, x) in enumerate(np.ndindex(shape)))
     write_profile_imzml(path, mz, pixels)
     os.sync()
+    return path
+
+
+def write_processed(path: Path, spectra: Iterable[Spectrum], width: int, kind: str) -> Path:
+    """An imzML image in which each pixel has its own m/z values, in rows of `width`."""
+    with ImzMLWriter(str(path), mode="processed", spec_type=kind) as writer:
+        for pixel, (mz, intensity) in enumerate(spectra):
+            writer.addSpectrum(mz, intensity, (pixel % width + 1, pixel // width + 1))
     return path
 
 

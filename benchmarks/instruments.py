@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 from pybaselines import Baseline
-from scipy.ndimage import binary_dilation
 
 from benchmarks import peers
 from benchmarks.envelopes import (
@@ -20,7 +19,7 @@ from benchmarks.envelopes import (
     score_isotopes,
     score_neighbours,
 )
-from benchmarks.harness import DATA, as_cube, fitting_job, has_instruments, real_spectra, seconds_in_turns
+from benchmarks.harness import DATA, as_cube, fitting_job, has_instruments, real_spectra, seconds_in_turns, stripped
 from daskdeconv import deconvolve_spectrum, estimate
 from daskdeconv.model.fit.fitting import fit_spectra
 from daskdeconv.numerics.point_lists import PointLists
@@ -128,11 +127,11 @@ def time_sparse(name: str) -> tuple[float, dict[str, float]]:
     mz, spectra = real_spectra(name)
     settings = estimate(as_cube(mz, spectra))
     points = PointLists.of_dense(spectra)
-    stripped = [(mz[kept], y[kept]) for y in spectra for kept in [binary_dilation(y > 0)]]
+    exported = [stripped(mz, y) for y in spectra]
     ours, openms = seconds_in_turns(
         [
             lambda: fit_spectra(points, mz, settings),
-            lambda: [peers.pick_with_openms(*spectrum, window=0, top_hat=False) for spectrum in stripped],
+            lambda: [peers.pick_with_openms(*spectrum, window=0, top_hat=False) for spectrum in exported],
         ],
         REPEATS,
     )

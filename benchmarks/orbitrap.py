@@ -4,27 +4,19 @@ import tempfile
 from pathlib import Path
 
 import xarray as xr
-from pyimzml.ImzMLWriter import ImzMLWriter
 
-from benchmarks.harness import THREADS, cost_of, is_quick
-from daskdeconv.simulation.orbitrap import POINTS_PER_ION, OrbitrapImage, simulate_orbitrap
+from benchmarks.harness import THREADS, cost_of, is_quick, write_processed
+from daskdeconv.simulation.orbitrap import POINTS_PER_ION, simulate_orbitrap
 
 MOST_BYTES = 10**9
 WIDTH = 100
-
-
-def write_image(path: Path, image: OrbitrapImage, pixels: int) -> Path:
-    with ImzMLWriter(str(path), mode="processed", spec_type="profile") as writer:
-        for pixel, (mz, intensity) in enumerate(image.spectra(pixels)):
-            writer.addSpectrum(mz, intensity, (pixel % WIDTH + 1, pixel // WIDTH + 1))
-    return path
 
 
 def main() -> None:
     pixels, points = (20, 3000) if is_quick(__doc__) else (5000, 30_000)
     image = simulate_orbitrap(points // POINTS_PER_ION)
     with tempfile.TemporaryDirectory() as folder:
-        source = write_image(Path(folder, "image.imzML"), image, pixels)
+        source = write_processed(Path(folder, "image.imzML"), image.spectra(pixels), WIDTH, "profile")
         print(
             f"{pixels:,} pixels of about {points:,} points, {source.with_suffix('.ibd').stat().st_size / 1e6:,.0f} MB"
         )

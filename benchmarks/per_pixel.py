@@ -12,14 +12,21 @@ from pathlib import Path
 
 import numpy as np
 from pyimzml.ImzMLParser import ImzMLParser
-from pyimzml.ImzMLWriter import ImzMLWriter
-from scipy.ndimage import binary_dilation
 
 from benchmarks import peers
-from benchmarks.harness import DATA, THREADS, cost_of, has_instruments, is_quick, real_spectra
+from benchmarks.harness import (
+    DATA,
+    THREADS,
+    Spectrum,
+    cost_of,
+    has_instruments,
+    is_quick,
+    real_spectra,
+    stripped,
+    write_processed,
+)
 from daskdeconv.simulation.orbitrap import simulate_orbitrap
 
-Spectrum = tuple[np.ndarray, np.ndarray]
 Spectra = list[Spectrum]
 Script = Callable[[ImzMLParser], object]
 
@@ -36,13 +43,6 @@ def opened(source: Path) -> ImzMLParser:
 
 def read(parser: ImzMLParser) -> Iterator[Spectrum]:
     return map(parser.getspectrum, range(len(parser.coordinates)))
-
-
-def write(path: Path, spectra: Spectra, pixels: int, kind: str) -> Path:
-    with ImzMLWriter(str(path), mode="processed", spec_type=kind) as writer:
-        for pixel, spectrum in enumerate(islice(cycle(spectra), pixels)):
-            writer.addSpectrum(*spectrum, (pixel % WIDTH + 1, pixel // WIDTH + 1))
-    return path
 
 
 def once_each(mz: np.ndarray, heights: np.ndarray) -> Spectrum:
@@ -78,7 +78,10 @@ def compare(name: str, spectra: Spectra, pixels: int, kind: str, script: Script,
 
     few = pixels // SMALL_SHARE
     with tempfile.TemporaryDirectory() as folder:
-        small, large = (write(Path(folder, f"{count}.imzML"), spectra, count, kind) for count in (few, pixels))
+        small, large = (
+            write_processed(Path(folder, f"{count}.imzML"), islice(cycle(spectra), count), WIDTH, kind)
+            for count in (few, pixels)
+        )
         seconds = [[way(large) - way(small) for way in (run, run_script)] for _ in range(turns)]
     ours, theirs = np.median(seconds, axis=0) * 1e3 / (pixels - few)
     print(f"{name} | {ours / theirs:.1f} ({ours:.2f} ms over {theirs:.2f} ms per pixel)", flush=True)
@@ -90,8 +93,8 @@ def main() -> None:
     compare("simulated Orbitrap, over pyimzML and OpenMS", orbitrap, pixels, "profile", pick_each_pixel, turns)
     if has_instruments():
         mz, dense = real_spectra("timstof")
-        stripped = [(mz[kept], y[kept]) for y in dense[dense.any(axis=1)] for kept in [binary_dilation(y > 0)]]
-        compare("timsTOF, over pyimzML and OpenMS", stripped, 2 * pixels, "profile", pick_each_pixel, turns)
+        timstof = [stripped(mz, y) for y in dense if y.any()]
+        compare("timsTOF, over pyimzML and OpenMS", timstof, 2 * pixels, "profile", pick_each_pixel, turns)
         centroids = [
             once_each(*pixel) for file in sorted((DATA / "study").glob("*_rep1.imzML")) for pixel in read(opened(file))
         ]

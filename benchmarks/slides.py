@@ -1,30 +1,28 @@
 """The time and the peak memory of a whole slide, dense and centroided, through run, report and export."""
 
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from pyimzml.ImzMLWriter import ImzMLWriter
 
-from benchmarks.harness import THREADS, cost_of, example_spectra, is_quick, write_image
+from benchmarks.harness import THREADS, Spectrum, cost_of, example_spectra, is_quick, write_image, write_processed
 
 MOST_BYTES = 1.5e9
 IONS = 3000
 SHARE_PRESENT = 0.3
 
 
-def write_centroids(path: Path, shape: tuple[int, int]) -> Path:
+def centroids(pixels: int) -> Iterator[Spectrum]:
     """Each pixel has some of the ions, with a drift of 1 ppm and a scatter of 0.5."""
     rng = np.random.default_rng(0)
     ions = np.sort(rng.uniform(200, 1500, IONS))
     sizes = rng.lognormal(8, 1, IONS)
-    with ImzMLWriter(str(path), mode="processed", spec_type="centroid") as writer:
-        for y, x in np.ndindex(shape):
-            present = np.flatnonzero(rng.random(IONS) < SHARE_PRESENT)
-            mz = ions[present] * rng.normal(rng.normal(1, 1e-6), 5e-7, len(present))
-            order = np.argsort(mz)
-            writer.addSpectrum(mz[order], (sizes[present] * rng.lognormal(0, 0.4, len(mz)))[order], (x + 1, y + 1))
-    return path
+    for _ in range(pixels):
+        present = np.flatnonzero(rng.random(IONS) < SHARE_PRESENT)
+        mz = ions[present] * rng.normal(rng.normal(1, 1e-6), 5e-7, len(present))
+        order = np.argsort(mz)
+        yield mz[order], (sizes[present] * rng.lognormal(0, 0.4, len(mz)))[order]
 
 
 def measure(kind: str, source: Path) -> None:
@@ -48,7 +46,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         measure("dense", write_image(Path(folder, "dense.imzML"), shape, *example_spectra(channels)))
     with tempfile.TemporaryDirectory() as folder:
-        measure("centroided", write_centroids(Path(folder, "centroided.imzML"), shape))
+        source = write_processed(Path(folder, "centroided.imzML"), centroids(np.prod(shape)), shape[1], "centroid")
+        measure("centroided", source)
 
 
 if __name__ == "__main__":
