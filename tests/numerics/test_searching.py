@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -23,3 +24,24 @@ def test_values_that_are_no_edges_are_told_from_those_that_are(edges, others):
     places, strangers = Edges(edges).find(wanted)
     assert_array_equal(places, np.searchsorted(edges, wanted))
     assert_array_equal(strangers, np.flatnonzero(~np.isin(wanted, edges)))
+
+
+AXES = {
+    "time of flight": np.linspace(17, 39, 5000) ** 2,
+    "cyclotron": 1 / np.linspace(1 / 100, 1 / 3000, 5000),
+    "from zero": np.arange(5000.0),
+    "negative": np.arange(-2500.0, 2500),
+    "crowded": np.unique(np.random.default_rng(0).lognormal(6, 0.01, 5000)),
+    "one channel": np.array([500.0]),
+}
+
+
+@pytest.mark.parametrize("name", AXES)
+def test_on_a_whole_axis_the_channels_are_found_and_nothing_else(name):
+    mz = AXES[name]
+    some = np.unique(np.random.default_rng(0).integers(len(mz), size=700))
+    channels = np.r_[some, np.arange(len(mz))[::-1]]
+    others = [np.nextafter(mz[len(mz) // 3], np.inf), mz[0] - 1, mz[-1] * 2]
+    places, strangers = Edges(mz).find(np.r_[mz[channels], others])
+    assert_array_equal(places[: len(channels)], channels)
+    assert_array_equal(strangers, len(channels) + np.arange(3))
